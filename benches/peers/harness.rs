@@ -5,23 +5,34 @@ use std::time::{Duration, Instant};
 use sealstore::keyring::KeyRing;
 use sealstore::{Clock, Sealer};
 
-const ROUNDS: usize = 21;
+/// The least time that a contender's turn takes, and how many turns it gets.
+#[derive(Clone, Copy)]
+pub struct Rounds {
+    pub millis: u64,
+    pub count: usize,
+}
+
+/// Shorter than the machine's bursts of noise, which would otherwise favour one contender.
+pub const SHORT: Rounds = Rounds { millis: 1, count: 501 };
 
 /// Does its work this many times.
 pub type Contender<'a> = &'a mut dyn FnMut(u32);
 
 /// The median nanoseconds for each contender to do its work once.
-pub fn measure<const N: usize>(round: Duration, mut contenders: [Contender<'_>; N]) -> [f64; N] {
+pub fn measure<const N: usize>(rounds: Rounds, mut contenders: [Contender<'_>; N]) -> [f64; N] {
     let time = |contender: &mut Contender<'_>, count| {
         let start = Instant::now();
         contender(count);
         start.elapsed()
     };
+    let round = Duration::from_millis(rounds.millis);
     let counts = contenders.each_mut().map(|contender| {
-        (5..31).map(|power| 1 << power).find(|&count| time(contender, count) >= round).unwrap()
+        // Twice, so that one slow start does not make every round too short.
+        let is_enough = |&count: &u32| (0..2).all(|_| time(contender, count) >= round);
+        (5..31).map(|power| 1 << power).find(is_enough).unwrap()
     });
     let mut samples = [(); N].map(|()| Vec::new());
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds.count {
         for at in 0..N {
             samples[at].push(
                 time(&mut contenders[at], counts[at]).as_nanos() as f64 / f64::from(counts[at]),
@@ -30,11 +41,9 @@ pub fn measure<const N: usize>(round: Duration, mut contenders: [Contender<'_>; 
     }
     samples.map(|mut samples| {
         samples.sort_by(f64::total_cmp);
-        samples[ROUNDS / 2]
+        samples[rounds.count / 2]
     })
 }
-
-pub const SHORT: Duration = Duration::from_millis(15);
 
 /// Prints how many times faster we are than `peer`, against the least that we aim for.
 pub fn report(work: &str, ours: f64, peer: &str, theirs: f64, target: Option<f64>) {

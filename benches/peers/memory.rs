@@ -9,7 +9,7 @@ use sealstore::{ManualClock, StorageExt, StorageService};
 use tower_sessions::SessionStore;
 use tower_sessions::session::{Id, Record};
 
-use crate::harness::{SHORT, measure, met, report, runtime};
+use crate::harness::{Rounds, SHORT, measure, met, report, runtime};
 
 const RECORDS: usize = 10_000;
 const HOUR: Duration = Duration::from_secs(3600);
@@ -48,7 +48,7 @@ pub fn throughput() {
         }
     });
     let [ours, theirs] = measure(
-        SHORT * 3,
+        Rounds { millis: 40, count: 41 },
         [
             &mut |count| {
                 on_two_threads(count, async |at, write| match write {
@@ -120,7 +120,8 @@ pub fn marks() {
             })
         }
     };
-    let [at_large, at_small] = measure(SHORT / 5, [&mut check(&large), &mut check(&small)]);
+    let [at_large, at_small] =
+        measure(Rounds { count: 61, ..SHORT }, [&mut check(&large), &mut check(&small)]);
     report("a new and a repeated id, 10 million marks", at_large, "1 million", at_small, Some(0.5));
 
     time.advance(HOUR);

@@ -11,7 +11,7 @@ use sealstore::state::Revocations;
 use tokio::runtime::Runtime;
 use tokio::sync::Mutex;
 
-use crate::harness::{SHORT, measure, report};
+use crate::harness::{Rounds, SHORT, measure, report};
 use crate::launch::{Server, options};
 
 const TASKS: u32 = 32;
@@ -53,7 +53,7 @@ fn compare<F>(
                 .unwrap();
         }
     };
-    let [each] = measure(SHORT, [&mut revoke]);
+    let [each] = measure(Rounds { count: 21, ..SHORT }, [&mut revoke]);
     println!("one revocation after another: {name}: {each:.0} ns each");
     drop(list);
 
@@ -71,7 +71,7 @@ fn compare<F>(
     in_tasks(runtime, TASKS * 20, ours.clone());
     in_tasks(runtime, TASKS * 20, bare.clone());
     let [ours, theirs] = measure(
-        Duration::from_millis(150),
+        Rounds { millis: 50, count: 81 },
         [&mut |count| in_tasks(runtime, count, ours.clone()), &mut |count| {
             in_tasks(runtime, count, bare.clone())
         }],
