@@ -19,12 +19,24 @@ static BASE64: LazyLock<base64::engine::GeneralPurpose> =
     LazyLock::new(|| base64::engine::GeneralPurpose::new(&base64::alphabet::URL_SAFE, NO_PAD));
 
 pub(crate) fn to_base64(bytes: &[u8]) -> String {
-    BASE64.encode(bytes)
+    let mut text = Vec::with_capacity(base64_len(bytes.len()));
+    append_base64(bytes, &mut text);
+    String::from_utf8(text).expect("base64 is ASCII")
+}
+
+pub(crate) const fn base64_len(bytes: usize) -> usize {
+    (bytes * 4).div_ceil(3)
+}
+
+pub(crate) fn append_base64(bytes: &[u8], text: &mut Vec<u8>) {
+    let start = text.len();
+    text.resize(start + base64_len(bytes.len()), 0);
+    BASE64.encode_slice(bytes, &mut text[start..]).expect("the room was just made");
 }
 
 /// Refuses padding and stray trailing bits, so each byte string has exactly one spelling.
 pub(crate) fn from_base64(text: &[u8]) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(base64::decoded_len_estimate(text.len()));
     BASE64.decode_vec(text, &mut bytes).ok().map(|()| bytes)
 }
 

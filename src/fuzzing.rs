@@ -11,7 +11,8 @@ pub fn record_map(bytes: &[u8]) {
         let len = map.len();
         let draft = map.encode(now).unwrap();
         let again = RecordMap::decode(&draft.bytes, now).unwrap();
-        assert_eq!((again.len(), again.get("c", "k").unwrap().value), (len, "v"));
+        assert_eq!(again.len(), len);
+        assert_eq!(RecordMap::find(&draft.bytes, "c", "k", now).unwrap().unwrap().value, "v");
     }
 }
 

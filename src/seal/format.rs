@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::cipher::{Nonce, TAG_LEN};
-use crate::encoding::from_base64;
+use crate::encoding::{base64_len, from_base64};
 use crate::keyring::KeyId;
 use crate::{OpenError, Timestamp};
 
@@ -69,7 +69,7 @@ pub(super) fn associated_data<'a>(header: &'a [u8], binding: &[u8]) -> Cow<'a, [
 
 /// The length of the blob whose ciphertext has `body` bytes.
 pub(crate) const fn blob_len(body: usize) -> usize {
-    ((body + OVERHEAD) * 4).div_ceil(3)
+    base64_len(body + OVERHEAD)
 }
 
 /// The most bytes of ciphertext in a blob of `blob` characters.

@@ -13,7 +13,7 @@ use zeroize::Zeroize;
 use super::cipher::{Cipher, TAG_LEN};
 use super::format::{self, BlobHeader, HEADER_LEN, OVERHEAD, Salt};
 use super::{Opened, Prepared, Purpose};
-use crate::encoding::{from_base64, to_base64};
+use crate::encoding::from_base64;
 use crate::keyring::{KeyId, KeyRing, Secret};
 use crate::{Error, OpenError, Result, Timestamp};
 
@@ -48,7 +48,13 @@ impl Derived {
         self.key_id == key_id && self.label == purpose.label
     }
 
-    fn seal(&self, data: &Prepared<'_>, binding: &[u8], expires: Timestamp) -> Result<String> {
+    fn seal<T>(
+        &self,
+        data: &Prepared<'_>,
+        binding: &[u8],
+        expires: Timestamp,
+        encode: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
         let (key_id, salt, compressed) = (self.key_id, self.salt, data.compressed);
         let nonce = rand::rng().random::<u128>().to_le_bytes();
         let nonce = std::array::from_fn(|at| nonce[at]);
@@ -68,7 +74,7 @@ impl Derived {
         let (body, tag) = bytes[HEADER_LEN..].split_at_mut(data.body.len());
         let made = self.cipher.encrypt(&nonce, &format::associated_data(&header, binding), body);
         tag.copy_from_slice(&made.ok_or_else(|| Error::Unavailable("the cipher failed".into()))?);
-        Ok(to_base64(bytes))
+        Ok(encode(bytes))
     }
 }
 
@@ -78,20 +84,21 @@ impl Keyed {
         Self { ring: Arc::new(ring), sealing: ArcSwap::default(), opening }
     }
 
-    pub(super) fn seal(
+    pub(super) fn seal<T>(
         &self,
         purpose: &Purpose,
         data: &Prepared<'_>,
         binding: &[u8],
         expires: Timestamp,
         now: Timestamp,
-    ) -> Result<String> {
+        encode: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
         let key_id = self.ring.active_key(now);
         let cached = self.sealing.load();
         if let Some(derived) = cached.iter().find(|derived| derived.serves(key_id, purpose))
             && derived.seals.fetch_add(1, Ordering::Relaxed) < SEALS_PER_SALT
         {
-            return derived.seal(data, binding, expires);
+            return derived.seal(data, binding, expires, encode);
         }
         let secret = self.ring.opening_secret(key_id, std::time::Duration::MAX, now)?;
         let fresh = Derived::new(key_id, secret, rand::rng().random(), purpose);
@@ -99,7 +106,7 @@ impl Keyed {
             let others = all.iter().filter(|derived| derived.label != purpose.label);
             [&fresh].into_iter().chain(others).take(SEALING_CIPHERS).cloned().collect::<Vec<_>>()
         });
-        fresh.seal(data, binding, expires)
+        fresh.seal(data, binding, expires, encode)
     }
 
     pub(super) fn open(
@@ -164,6 +171,7 @@ impl Keyed {
 mod tests {
     use super::*;
     use crate::clock::HOUR;
+    use crate::encoding::to_base64;
 
     const NOW: Timestamp = Timestamp::from_millis(1_000);
 
@@ -172,7 +180,9 @@ mod tests {
     }
 
     fn seal(keyed: &Keyed, purpose: &Purpose) -> String {
-        keyed.seal(purpose, &purpose.prepare(b"x").unwrap(), b"", NOW + HOUR, NOW).unwrap()
+        keyed
+            .seal(purpose, &purpose.prepare(b"x").unwrap(), b"", NOW + HOUR, NOW, to_base64)
+            .unwrap()
     }
 
     #[test]

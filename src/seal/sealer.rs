@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::Purpose;
 use super::keyed::Keyed;
 use crate::background::Ticker;
+use crate::encoding::to_base64;
 use crate::keyring::{FileWatch, KeyFile, KeyId, KeyRing};
 use crate::{Clock, Error, OpenError, Result, Timestamp};
 
@@ -85,20 +86,29 @@ impl Sealer {
             let limit = purpose.max_lifetime;
             return Err(Error::InvalidInput(format!("this purpose lasts {limit:?} at most")));
         }
-        self.seal_at(purpose, plaintext, binding, expires, now)
+        self.seal_at(purpose, plaintext, binding, expires, now, to_base64)
     }
 
     /// For callers whose `expires` comes from the purpose's lifetime or from a genuine blob.
-    pub(crate) fn seal_at(
+    /// `encode` gets the blob before base64, so that it can write that in its final place.
+    pub(crate) fn seal_at<T>(
         &self,
         purpose: &Purpose,
         plaintext: &[u8],
         binding: &[u8],
         expires: Timestamp,
         now: Timestamp,
-    ) -> Result<String> {
+        encode: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T> {
         Error::check_size("the binding", binding.len(), MAX_BINDING)?;
-        self.0.keyed.load().seal(purpose, &purpose.prepare(plaintext)?, binding, expires, now)
+        self.0.keyed.load().seal(
+            purpose,
+            &purpose.prepare(plaintext)?,
+            binding,
+            expires,
+            now,
+            encode,
+        )
     }
 
     /// Opens a blob. It may be any bytes from anyone.
@@ -168,11 +178,16 @@ impl Sealer {
         self.0.source.get_or_init(|| source);
     }
 
-    /// Waits for news from a source that `open` cannot ask, and says whether there is one.
-    pub(crate) async fn catch_up(&self) -> bool {
-        let Some(Source::Remote(reload)) = self.0.source.get() else { return false };
-        reload().await;
-        true
+    /// Whether [`catch_up`](Self::catch_up) could bring a key.
+    pub(crate) fn can_catch_up(&self) -> bool {
+        matches!(self.0.source.get(), Some(Source::Remote(_)))
+    }
+
+    /// Waits for news from a source that `open` cannot ask.
+    pub(crate) async fn catch_up(&self) {
+        if let Some(Source::Remote(reload)) = self.0.source.get() {
+            reload().await;
+        }
     }
 
     /// [`open`](Self::open), for a caller that can wait for an unknown key.
@@ -183,7 +198,8 @@ impl Sealer {
         binding: &[u8],
     ) -> Result<Opened, OpenError> {
         match self.open(purpose, blob, binding) {
-            Err(OpenError::UnknownKey) if self.catch_up().await => {
+            Err(OpenError::UnknownKey) if self.can_catch_up() => {
+                self.catch_up().await;
                 self.open(purpose, blob, binding)
             }
             outcome => outcome,

@@ -34,6 +34,10 @@ impl<T> fmt::Debug for Record<T> {
     }
 }
 
+/// No other crate can name or make this, so `StorageService::lend` is not part of the API.
+#[expect(missing_debug_implementations)]
+pub struct Look<'a>(pub(crate) &'a mut dyn FnMut(Option<Record<&str>>, Timestamp));
+
 /// One state of a record. Only equality has meaning.
 ///
 /// A version from before a delete does not match the record that is created after it.

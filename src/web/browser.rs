@@ -10,6 +10,7 @@ use super::config::{CONSENT_STORE, SESSION_STORE};
 use super::exchange::{Exchange, Outgoing};
 use crate::backend::ClientStore;
 use crate::state::{Consent, Session};
+use crate::storage::Soon;
 use crate::{Error, Result};
 
 /// The stores of the browser that made the current request.
@@ -30,8 +31,12 @@ impl Browser {
     ///
     /// [`Sessions::load`]: crate::state::Sessions::load
     pub async fn session(&self, binding: Option<&str>) -> Result<Session> {
+        self.open_session(binding)?.await
+    }
+
+    pub(super) fn open_session(&self, binding: Option<&str>) -> Result<Soon<'static, Session>> {
         let sessions = self.0.config.state.sessions.as_ref().ok_or_else(|| missing("sessions"))?;
-        sessions.load(self.store(SESSION_STORE)?, binding).await
+        sessions.open(Box::new(self.store(SESSION_STORE)?), binding)
     }
 
     /// The decisions of `user`.
@@ -51,10 +56,24 @@ impl Browser {
         }
     }
 
+    /// [`save`](Self::save), which takes no lock if nothing else holds the stores any more.
+    #[inline]
+    pub(super) fn into_saved(self, response: &mut HeaderMap) {
+        match Arc::try_unwrap(self.0) {
+            Ok(mut exchange) => {
+                let slots = exchange.close_alone();
+                if !slots.is_empty() {
+                    exchange.finish(slots).write_to(response);
+                }
+            }
+            Err(shared) => Self(shared).save(response),
+        }
+    }
+
     /// Adds the changes to a jar, after [`ClientLayer::open_jar`](super::ClientLayer::open_jar).
     pub fn save_to_jar(&self, jar: &Cookies) {
-        for cookie in self.0.finish(self.0.close()).set_cookies.into_iter().flat_map(Cookie::parse)
-        {
+        let lines = self.0.finish(self.0.close()).set_cookies.into_iter();
+        for cookie in lines.flat_map(String::from_utf8).flat_map(Cookie::parse) {
             jar.add(cookie);
         }
     }

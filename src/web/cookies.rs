@@ -4,10 +4,12 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::time::Duration;
 
+use arrayvec::{ArrayString, ArrayVec};
 use tower_cookies::cookie::{self, Cookie};
 
 use super::SameSite;
 use super::request::Incoming;
+use crate::encoding::{append_base64, base64_len};
 use crate::{Error, OpenError, Result};
 
 /// The longest `Set-Cookie` value that every browser accepts.
@@ -71,7 +73,7 @@ impl Held {
 /// What a response must say for the browser to hold a new state of one store.
 #[derive(Default)]
 pub(super) struct Update {
-    pub(super) lines: Vec<String>,
+    pub(super) lines: Vec<Vec<u8>>,
     /// The store's share of the `Cookie` header afterwards.
     pub(super) browser_bytes: usize,
 }
@@ -103,10 +105,20 @@ impl CookieSpec {
     }
 
     pub(super) fn held(&self, request: &Incoming) -> Held {
-        self.chunks(request).fold(Held::default(), |held, (index, value)| Held {
-            chunks: held.chunks | 1 << index,
-            bytes: held.bytes + self.name_len(index) + value.len() + REQUEST_FRAMING,
-        })
+        self.scan(request).0
+    }
+
+    /// What the request holds, and the first chunks that are worth an attempt.
+    fn scan<'r>(&self, request: &'r Incoming) -> (Held, ArrayVec<&'r [u8], MAX_ATTEMPTS>) {
+        let (mut held, mut firsts) = (Held::default(), ArrayVec::new());
+        self.chunks(request).for_each(|(index, value)| {
+            held.chunks |= 1 << index;
+            held.bytes += self.name_len(index) + value.len() + REQUEST_FRAMING;
+            if index == 0 {
+                _ = firsts.try_push(value);
+            }
+        });
+        (held, firsts)
     }
 
     /// The first blob in the request that `open` accepts. `None` if the request has no cookie.
@@ -114,20 +126,19 @@ impl CookieSpec {
         &self,
         request: &Incoming,
         mut open: impl FnMut(&[u8]) -> Result<T, OpenError>,
-    ) -> Option<Result<T, OpenError>> {
-        let mut failure = None;
-        let firsts = self.chunks(request).filter(|(index, _)| *index == 0).take(MAX_ATTEMPTS);
+    ) -> (Held, Option<Result<T, OpenError>>) {
+        let ((held, firsts), mut failure) = (self.scan(request), None);
         let blobs =
-            firsts.flat_map(|(_, first)| (0..).map_while(move |n| self.join(request, first, n)));
+            firsts.iter().flat_map(|first| (0..).map_while(|n| self.join(request, first, n)));
         for blob in blobs.take(MAX_ATTEMPTS) {
             match open(&blob) {
-                Ok(opened) => return Some(Ok(opened)),
+                Ok(opened) => return (held, Some(Ok(opened))),
                 // Garbage beside a real blob should not hide why that one failed.
                 Err(OpenError::Malformed) => {}
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
-        self.chunks(request).next().map(|_| Err(failure.unwrap_or(OpenError::Malformed)))
+        (held, (held.chunks != 0).then(|| Err(failure.unwrap_or(OpenError::Malformed))))
     }
 
     /// The `choice`th way to complete `first`, which has several if chunks come twice.
@@ -165,31 +176,32 @@ impl CookieSpec {
         })
     }
 
-    /// Stores `blob` for `lifetime`, and removes the chunks that it leaves over.
-    pub(super) fn write(&self, blob: &str, lifetime: Duration, held: Held) -> Update {
+    /// Stores a blob, given before base64, for `lifetime`, and removes the chunks left over.
+    pub(super) fn write(&self, sealed: &[u8], lifetime: Duration, held: Held) -> Update {
         let max_age = self.max_age(lifetime);
-        let room = MAX_COOKIE - self.line_overhead();
-        let count = blob.len().div_ceil(room);
-        let mut update = Update::default();
-        for index in 0..count {
-            let part = &blob[index * room..blob.len().min((index + 1) * room)];
+        let parts = sealed.chunks((MAX_COOKIE - self.line_overhead()) / 4 * 3);
+        let (count, mut update) = (parts.len(), Update::default());
+        for (index, part) in parts.enumerate() {
             let lead = if index == 0 && count > 1 { format!("{count}.") } else { String::new() };
             update.browser_bytes +=
-                self.name_len(index) + lead.len() + part.len() + REQUEST_FRAMING;
-            update.lines.push(self.line(&suffix(index), [&lead, part], max_age));
+                self.name_len(index) + lead.len() + base64_len(part.len()) + REQUEST_FRAMING;
+            update.lines.push(self.line(&suffix(index), &lead, part, max_age));
         }
-        update.lines.extend(self.removals(held, count));
+        self.add_removals(held, count, &mut update);
         update
     }
 
     pub(super) fn remove(&self, held: Held) -> Update {
-        Update { lines: self.removals(held, 0).collect(), browser_bytes: 0 }
+        let mut update = Update::default();
+        self.add_removals(held, 0, &mut update);
+        update
     }
 
-    fn removals(&self, held: Held, from: usize) -> impl Iterator<Item = String> {
+    fn add_removals(&self, held: Held, from: usize, update: &mut Update) {
         let end = (u64::BITS - held.chunks.leading_zeros()) as usize;
-        let present = (from..end).filter(move |index| held.chunks >> index & 1 == 1);
-        present.map(|index| self.line(&suffix(index), ["", ""], Some(0)))
+        for index in (from..end).filter(|index| held.chunks >> index & 1 == 1) {
+            update.lines.push(self.line(&suffix(index), "", &[], Some(0)));
+        }
     }
 
     /// The longest blob that fits `budget`.
@@ -203,19 +215,33 @@ impl CookieSpec {
         self.persistent.then(|| lifetime.as_secs() + u64::from(lifetime.subsec_nanos() > 0))
     }
 
-    pub(super) fn line(&self, suffix: &str, value: [&str; 2], max_age: Option<u64>) -> String {
-        let mut line =
-            String::with_capacity(self.line_overhead() + value[0].len() + value[1].len());
-        line.extend([&self.name, suffix, "=", value[0], value[1], &self.attributes]);
+    /// A `Set-Cookie` value. The cookie holds `text`, and then `bytes` in base64.
+    pub(super) fn line(
+        &self,
+        suffix: &str,
+        text: &str,
+        bytes: &[u8],
+        max_age: Option<u64>,
+    ) -> Vec<u8> {
+        let mut ending = ArrayString::<32>::new();
         if let Some(seconds) = max_age {
-            _ = write!(line, "; Max-Age={seconds}");
+            _ = write!(ending, "; Max-Age={seconds}");
         }
+        let (before, after) = ([&self.name, suffix, "=", text], [&self.attributes, &*ending]);
+        // Exact, since a header value with room to spare takes another allocation.
+        let fixed: usize = before.iter().chain(&after).map(|part| part.len()).sum();
+        let mut line = Vec::with_capacity(fixed + base64_len(bytes.len()));
+        before.iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
+        append_base64(bytes, &mut line);
+        after.iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
         line
     }
 
-    /// The most that a line takes besides its part of the blob.
+    /// The most that a line takes besides its part of the blob. It is rounded up so that each
+    /// chunk holds whole groups of base64.
     pub(super) fn line_overhead(&self) -> usize {
-        self.name.len() + ".63=".len() + self.attributes.len() + "; Max-Age=34560000".len()
+        let fixed = ".63=".len() + "; Max-Age=34560000".len();
+        (self.name.len() + self.attributes.len() + fixed).next_multiple_of(4)
     }
 
     fn name_len(&self, index: usize) -> usize {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use futures_util::future::{BoxFuture, Either, ready};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::config::{Config, MAX_PAYLOAD, Overflow};
@@ -11,9 +11,10 @@ use super::overflow::{Pointer, Spill};
 use super::request::Incoming;
 use crate::backend::client::{Carrier, Draft, MAP_OVERHEAD, Payload, RecordMap};
 use crate::backend::{LoadStatus, Usage};
+use crate::encoding::{base64_len, to_base64};
 use crate::keyring::KeyId;
 use crate::seal::{Opened, body_len};
-use crate::storage::Capabilities;
+use crate::storage::{Capabilities, Soon};
 use crate::{Clock, Error, OpenError, Result, Timestamp};
 
 pub(super) struct Exchange {
@@ -21,8 +22,6 @@ pub(super) struct Exchange {
     pub(super) request: Incoming,
     /// One for each store from the first use of any. `None` once the response has gone.
     slots: Mutex<Option<Vec<Slot>>>,
-    /// Held across the server calls of a write that may overflow.
-    pub(super) spilling: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -56,13 +55,15 @@ pub(super) struct Content {
     pub(super) status: LoadStatus,
     pub(super) key_id: Option<KeyId>,
     pub(super) payload: Payload,
+    /// Its cookies, if opening it has counted them.
+    held: Option<Held>,
     /// The plaintext and expiry of a blob that arrived under a replaced key.
     pub(super) reseal: Option<(Payload, Timestamp)>,
 }
 
 impl Content {
     pub(super) fn empty(status: LoadStatus) -> Self {
-        Self { status, key_id: None, payload: Payload::default(), reseal: None }
+        Self { status, key_id: None, payload: Payload::default(), held: None, reseal: None }
     }
 
     /// Only the kind is checked here. The rest is authentic, and is decoded at each use anyway.
@@ -77,7 +78,13 @@ impl Content {
     fn unchecked(opened: Opened) -> Self {
         let payload = Arc::new(opened.plaintext);
         let reseal = opened.key_replaced.then(|| (payload.clone(), opened.expires));
-        Self { status: LoadStatus::Loaded, key_id: Some(opened.key_id), payload, reseal }
+        Self {
+            status: LoadStatus::Loaded,
+            key_id: Some(opened.key_id),
+            payload,
+            held: None,
+            reseal,
+        }
     }
 }
 
@@ -85,19 +92,24 @@ impl Content {
 #[derive(Default)]
 pub(super) struct Outgoing {
     pub(super) read: bool,
-    pub(super) set_cookies: Vec<String>,
+    pub(super) set_cookies: Vec<Vec<u8>>,
 }
 
 impl Exchange {
     #[inline]
     pub(super) fn new(config: Arc<Config>, request: Incoming) -> Self {
-        Self { config, request, slots: Mutex::new(Some(Vec::new())), spilling: Default::default() }
+        Self { config, request, slots: Mutex::new(Some(Vec::new())) }
     }
 
     /// Ends the exchange. Any later use of its stores is an error.
     #[inline]
     pub(super) fn close(&self) -> Vec<Slot> {
         self.slots.lock().take().unwrap_or_default()
+    }
+
+    #[inline]
+    pub(super) fn close_alone(&mut self) -> Vec<Slot> {
+        self.slots.get_mut().take().unwrap_or_default()
     }
 
     /// What the slots that [`close`](Self::close) returned ask of the response.
@@ -118,9 +130,15 @@ impl Exchange {
             }
         }
         let mut outgoing = Outgoing::default();
-        for slot in slots {
+        for slot in &mut slots {
             outgoing.read |= slot.content.is_some();
-            outgoing.set_cookies.extend(slot.update.into_iter().flat_map(|update| update.lines));
+            match slot.update.take() {
+                Some(update) if outgoing.set_cookies.is_empty() => {
+                    outgoing.set_cookies = update.lines
+                }
+                Some(update) => outgoing.set_cookies.extend(update.lines),
+                None => {}
+            }
         }
         outgoing
     }
@@ -129,7 +147,7 @@ impl Exchange {
         let slots = MutexGuard::try_map(self.slots.lock(), Option::as_mut);
         let mut slots = slots.map_err(|_| Error::ResponseSent)?;
         if slots.is_empty() {
-            slots.resize_with(self.config.stores.len(), Slot::default);
+            *slots = self.config.stores.iter().map(|_| Slot::default()).collect();
         }
         Ok(slots)
     }
@@ -163,12 +181,14 @@ impl Exchange {
             spill.unread = spill.arrived.is_some();
             if spill.unread { Ok(Content::unchecked(opened)) } else { Content::new(opened) }
         };
-        match store.cookie.read(&self.request, open) {
+        let (held, found) = store.cookie.read(&self.request, open);
+        let content = match found {
             Some(Ok(content)) => content,
             _ if self.request.withholds(store.same_site) => Content::empty(LoadStatus::Withheld),
             Some(Err(error)) => Content::empty(LoadStatus::Rejected(error)),
             None => Content::empty(LoadStatus::Empty),
-        }
+        };
+        Content { held: Some(held), ..content }
     }
 
     pub(super) fn held(&self, slot: usize) -> Held {
@@ -191,8 +211,9 @@ impl Exchange {
         now: Timestamp,
     ) -> Result<String> {
         let purpose = &self.config.stores[slot].purpose;
-        let blob = self.config.sealer.seal_at(purpose, plaintext, binding, expires, now)?;
-        metrics::histogram!("sealstore_blob_bytes").record(blob.len() as f64);
+        let blob =
+            self.config.sealer.seal_at(purpose, plaintext, binding, expires, now, to_base64)?;
+        report_size(blob.len());
         Ok(blob)
     }
 
@@ -226,15 +247,22 @@ impl Exchange {
         expires: Timestamp,
         now: Timestamp,
     ) -> Result<()> {
-        let (config, blob) = (&self.config, self.seal(slot, plaintext, b"", expires, now)?);
-        let held = self.held(slot);
-        let update = config.stores[slot].cookie.write(&blob, expires.since(now), held);
+        let (config, store) = (&self.config, &self.config.stores[slot]);
+        let held_by = |at: usize| {
+            slots[at].content.as_ref().and_then(|c| c.held).unwrap_or_else(|| self.held(at))
+        };
+        let held = held_by(slot);
+        let write = |sealed: &[u8]| {
+            (store.cookie.write(sealed, expires.since(now), held), base64_len(sealed.len()))
+        };
+        let (update, size) =
+            config.sealer.seal_at(&store.purpose, plaintext, b"", expires, now, write)?;
 
         let (mut response, mut browser) = (update.response_bytes(), update.browser_bytes);
         for (at, (other, store)) in slots.iter().zip(&config.stores).enumerate() {
             if at != slot {
                 // Room is kept for removing a store, so that a sign-out always fits.
-                let held = self.held(at);
+                let held = held_by(at);
                 let removal = || store.cookie.remove(held).response_bytes();
                 response += other.update.as_ref().map_or_else(removal, Update::response_bytes);
                 browser += other.browser_bytes(held);
@@ -246,36 +274,17 @@ impl Exchange {
             Error::check_size("the cookies in this browser", browser, config.browser_budget)?;
         }
         slots[slot].update = Some(update);
+        report_size(size);
         Ok(())
     }
-}
 
-#[async_trait]
-impl Carrier for Exchange {
-    fn load_now(&self, slot: usize, now: Timestamp) -> Result<Option<Payload>> {
-        self.open(slot, now, false)
-    }
-
-    async fn load(&self, slot: usize, now: Timestamp) -> Result<Payload> {
-        if self.slots()?[slot].content.is_none() {
-            self.config.sealer.catch_up().await;
-        }
-        match self.open(slot, now, true)? {
-            Some(payload) => Ok(payload),
-            None => self.load_overflow(slot, now).await,
-        }
-    }
-
-    async fn commit(
+    fn commit_now(
         &self,
         slot: usize,
         base: &Payload,
         draft: Draft,
         now: Timestamp,
     ) -> Result<bool> {
-        if let Some(Overflow(server)) = &self.config.stores[slot].overflow {
-            return Box::pin(self.commit_overflow(server, slot, base, draft, now)).await;
-        }
         let mut slots = self.slots()?;
         if !slots[slot].is_at(base) {
             return Ok(false);
@@ -289,6 +298,43 @@ impl Carrier for Exchange {
         }
         slots[slot].set_payload(draft.bytes);
         Ok(true)
+    }
+}
+
+fn report_size(blob: usize) {
+    metrics::histogram!("sealstore_blob_bytes").record(blob as f64);
+}
+
+impl Carrier for Exchange {
+    fn load_now(&self, slot: usize, now: Timestamp) -> Result<Option<Payload>> {
+        self.open(slot, now, !self.config.sealer.can_catch_up())
+    }
+
+    fn load(&self, slot: usize, now: Timestamp) -> BoxFuture<'_, Result<Payload>> {
+        Box::pin(async move {
+            if self.slots()?[slot].content.is_none() {
+                self.config.sealer.catch_up().await;
+            }
+            match self.open(slot, now, true)? {
+                Some(payload) => Ok(payload),
+                None => self.load_overflow(slot, now).await,
+            }
+        })
+    }
+
+    fn commit<'a>(
+        &'a self,
+        slot: usize,
+        base: &'a Payload,
+        draft: Draft,
+        now: Timestamp,
+    ) -> Soon<'a, bool> {
+        match &self.config.stores[slot].overflow {
+            Some(Overflow(server)) => {
+                Either::Right(Box::pin(self.commit_overflow(server, slot, base, draft, now)))
+            }
+            None => Either::Left(ready(self.commit_now(slot, base, draft, now))),
+        }
     }
 
     fn check_writable(&self, slot: usize) -> Result<bool> {

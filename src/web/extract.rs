@@ -43,8 +43,8 @@ impl<S: Sync> FromRequestParts<S> for Session {
             || Error::InvalidInput("this request lacks what its session is bound to".into());
         let binding =
             browser.0.config.state.binding.as_ref().map(|of| of(parts).ok_or_else(unbound));
-        // Boxed, or axum would move this large future about several times.
-        Box::pin(browser.session(binding.transpose()?.as_deref())).await
+        let session = browser.open_session(binding.transpose()?.as_deref())?;
+        session.await
     }
 }
 

@@ -157,7 +157,7 @@ where
         let this = self.project();
         let mut response = ready!(this.inner.poll(cx))?;
         if let Some(browser) = this.pending.0.take() {
-            browser.save(response.headers_mut());
+            browser.into_saved(response.headers_mut());
         }
         Poll::Ready(Ok(response))
     }

@@ -46,6 +46,8 @@ pub(super) struct Spill {
     pub(super) unread: bool,
     /// The record that this request wrote, which no browser knows of yet.
     written: Option<String>,
+    /// Held across the server calls of a write.
+    turns: Option<Arc<tokio::sync::Mutex<()>>>,
 }
 
 impl Exchange {
@@ -93,7 +95,8 @@ impl Exchange {
         draft: Draft,
         now: Timestamp,
     ) -> Result<bool> {
-        let _turn = self.spilling.lock().await;
+        let turns = self.slots()?[slot].spill.turns.get_or_insert_default().clone();
+        let _turn = turns.lock().await;
         let (fits, arrived) = {
             let mut slots = self.slots()?;
             if !slots[slot].is_at(base) {

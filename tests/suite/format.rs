@@ -76,12 +76,14 @@ async fn the_librarys_own_records_still_read() {
     for [context, key, value] in records {
         store.create(&context, &key, &value, Some(soon)).await.unwrap();
     }
-    let found =
-        Sessions::new().on_server(store.clone()).find_by_service("wiki", "w-1").await.unwrap();
-    assert_eq!(
-        (found[0].principal(), found[0].get("cart").unwrap()),
-        (Some("alice"), Some(json!(["tea"])))
-    );
+    for id in ["w-1", "w-2"] {
+        let sessions = Sessions::new().on_server(store.clone());
+        let found = sessions.find_by_service("wiki", id).await.unwrap();
+        assert_eq!(
+            (found[0].principal(), found[0].get("cart").unwrap()),
+            (Some("alice"), Some(json!(["tea"])))
+        );
+    }
     let consent = Consents::new().on_server(store.clone()).of(store.clone(), "alice").unwrap();
     let wanted = ["mail", "name"].map(|name| (name.into(), Vec::new())).into();
     assert_eq!(
@@ -121,4 +123,22 @@ async fn the_librarys_own_records_still_read() {
         let record = sealstore::web::TowerSessionStore::on_server(store).load(&Id(0)).await;
         assert_eq!(record.unwrap().unwrap().data["user"], "alice");
     }
+}
+
+#[tokio::test]
+async fn a_session_is_written_up_to_its_last_field_in_use() {
+    use sealstore::StorageExt;
+    let store = crate::support::memory(&ManualClock::new());
+    let mut session = sealstore::state::Sessions::new().load(store.clone(), None).await.unwrap();
+    let from_principal = async || {
+        let stored = store.read_json::<Vec<Value>>("sealstore.session", "s").await;
+        json!(stored.unwrap().unwrap().value[4..])
+    };
+    session.sign_in("alice").await.unwrap();
+    assert_eq!(from_principal().await, json!(["alice"]));
+    session.insert("n", &1).await.unwrap();
+    assert_eq!(from_principal().await, json!(["alice", null, {"n": 1}]));
+    session.remove("n").await.unwrap();
+    session.add_service("wiki", "w").await.unwrap();
+    assert_eq!(from_principal().await, json!(["alice", null, {}, [], [["wiki", "w"]]]));
 }

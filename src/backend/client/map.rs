@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::storage::{Record, Version, is_live};
 use crate::{Error, Result, Timestamp};
@@ -12,15 +12,12 @@ const KIND: u8 = 1;
 pub(crate) const MAP_OVERHEAD: usize = 36;
 
 /// The records of one store, borrowed from their encoding.
-#[derive(Serialize, Deserialize)]
 pub(crate) struct RecordMap<'a> {
-    kind: u8,
     /// Orders two copies of a store. It rises with every write, even if the clock does not.
     written: Timestamp,
     /// The last version given out.
     counter: u64,
     /// Sorted by context and key.
-    #[serde(borrow)]
     entries: Vec<Entry<'a>>,
 }
 
@@ -29,15 +26,65 @@ struct Entry<'a> {
     /// Encoded as empty when it repeats that of the entry before.
     context: &'a str,
     key: &'a str,
-    value: &'a str,
+    /// Text, but checked as such only when it is asked for.
+    #[serde(serialize_with = "in_one_piece")]
+    value: &'a [u8],
     expires: Option<Timestamp>,
     /// Encoded as its distance below the counter, which is shorter.
     version: u64,
 }
 
+fn in_one_piece<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_bytes(bytes)
+}
+
 impl<'a> Entry<'a> {
     fn address(&self) -> (&'a str, &'a str) {
         (self.context, self.key)
+    }
+
+    fn record(&self) -> Result<Record<&'a str>> {
+        let value = str::from_utf8(self.value).map_err(|_| corrupt())?;
+        Ok(Record::new(value, self.expires, Version(self.version)))
+    }
+}
+
+fn corrupt() -> Error {
+    Error::Corrupt("the browser's store is not a record map".into())
+}
+
+/// Shows `visit` each entry that is live at `now`, and returns the map without its entries.
+#[inline]
+fn scan<'a>(
+    bytes: &'a [u8],
+    now: Timestamp,
+    mut visit: impl FnMut(Entry<'a>),
+) -> Result<RecordMap<'a>> {
+    let Ok(((KIND, written, counter, count), mut rest)) =
+        postcard::take_from_bytes::<(u8, Timestamp, u64, usize)>(bytes)
+    else {
+        return Err(corrupt());
+    };
+    // An `Option`, since comparing with an empty string is oddly slow on some processors.
+    let mut previous: Option<(&str, &str)> = None;
+    for _ in 0..count {
+        let mut entry: Entry<'_>;
+        (entry, rest) = postcard::take_from_bytes(rest).map_err(|_| corrupt())?;
+        if entry.context.is_empty() {
+            entry.context = previous.ok_or_else(corrupt)?.0;
+        }
+        if previous.replace(entry.address()) >= Some(entry.address()) {
+            return Err(corrupt());
+        }
+        entry.version = counter.wrapping_sub(entry.version);
+        if is_live(entry.expires, now) {
+            visit(entry);
+        }
+    }
+    if rest.is_empty() {
+        Ok(RecordMap { written, counter, entries: Vec::new() })
+    } else {
+        Err(corrupt())
     }
 }
 
@@ -57,25 +104,29 @@ impl<'a> RecordMap<'a> {
     pub(crate) fn decode(bytes: &'a [u8], now: Timestamp) -> Result<Self> {
         if bytes.is_empty() {
             let (written, counter) = (Timestamp::from_millis(0), Version::first().0);
-            return Ok(Self { kind: KIND, written, counter, entries: Vec::new() });
+            return Ok(Self { written, counter, entries: Vec::new() });
         }
-        let corrupt = || Error::Corrupt("the browser's store is not a record map".into());
-        let Ok((mut map @ Self { kind: KIND, .. }, [])) = postcard::take_from_bytes(bytes) else {
-            return Err(corrupt());
-        };
-        // An `Option`, since comparing with an empty string is oddly slow on some processors.
-        let mut previous: Option<(&str, &str)> = None;
-        for entry in &mut map.entries {
-            if entry.context.is_empty() {
-                entry.context = previous.ok_or_else(corrupt)?.0;
-            }
-            if previous.replace(entry.address()) >= Some(entry.address()) {
-                return Err(corrupt());
-            }
-            entry.version = map.counter.wrapping_sub(entry.version);
+        let mut entries = Vec::new();
+        let map = scan(bytes, now, |entry| entries.push(entry))?;
+        Ok(Self { entries, ..map })
+    }
+
+    /// One live record, without the cost of decoding the map.
+    pub(crate) fn find(
+        bytes: &'a [u8],
+        context: &str,
+        key: &str,
+        now: Timestamp,
+    ) -> Result<Option<Record<&'a str>>> {
+        let mut found = None;
+        if !bytes.is_empty() {
+            scan(bytes, now, |entry| {
+                if entry.address() == (context, key) {
+                    found = Some(entry);
+                }
+            })?;
         }
-        map.entries.retain(|entry| is_live(entry.expires, now));
-        Ok(map)
+        found.as_ref().map(Entry::record).transpose()
     }
 
     pub(crate) fn encode(mut self, now: Timestamp) -> Result<Draft> {
@@ -90,14 +141,20 @@ impl<'a> RecordMap<'a> {
             entry.version = self.counter.wrapping_sub(entry.version);
             size += MAP_OVERHEAD + entry.context.len() + entry.key.len() + entry.value.len();
         }
-        let bytes = postcard::to_extend(&self, Vec::with_capacity(size));
+        let bytes = postcard::to_io(
+            &(KIND, self.written, self.counter, self.entries),
+            Vec::with_capacity(size),
+        );
         let bytes = bytes.map_err(|_| Error::InvalidInput("the records do not encode".into()))?;
         Ok(Draft { bytes, needed_until })
     }
 
-    pub(crate) fn get(&self, context: &str, key: &str) -> Option<Record<&'a str>> {
-        let entry = self.entry(context, key)?;
-        Some(Record::new(entry.value, entry.expires, Version(entry.version)))
+    pub(crate) fn get(&self, context: &str, key: &str) -> Result<Option<Record<&'a str>>> {
+        self.entry(context, key).map(Entry::record).transpose()
+    }
+
+    pub(crate) fn version(&self, context: &str, key: &str) -> Option<Version> {
+        Some(Version(self.entry(context, key)?.version))
     }
 
     pub(crate) fn keys(&self, context: &str) -> impl Iterator<Item = &'a str> {
@@ -111,9 +168,14 @@ impl<'a> RecordMap<'a> {
         value: &'a str,
         expires: Option<Timestamp>,
     ) -> Version {
+        self.insert(Entry { context, key, value: value.as_bytes(), expires, version: 0 })
+    }
+
+    /// Gives `entry` the next version.
+    fn insert(&mut self, mut entry: Entry<'a>) -> Version {
         self.counter = self.counter.wrapping_add(1);
-        let entry = Entry { context, key, value, expires, version: self.counter };
-        match self.position(context, key) {
+        entry.version = self.counter;
+        match self.position(entry.context, entry.key) {
             Ok(at) => self.entries[at] = entry,
             Err(at) => self.entries.insert(at, entry),
         }
@@ -183,7 +245,7 @@ impl<'a> RecordMap<'a> {
     pub(crate) fn adopt(&mut self, other: &Self, changes: &Changes) {
         for (context, key) in &changes.records {
             match other.entry(context, key) {
-                Some(new) => _ = self.put(new.context, new.key, new.value, new.expires),
+                Some(new) => _ = self.insert(*new),
                 None => _ = self.remove(context, Some(key)),
             }
         }

@@ -6,13 +6,14 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures_util::future::BoxFuture;
 
 #[cfg(feature = "axum")]
 pub(crate) use map::Changes;
 pub(crate) use map::{Draft, MAP_OVERHEAD, RecordMap};
 
 use crate::keyring::KeyId;
-use crate::storage::{Backoff, Capabilities, Record, Version};
+use crate::storage::{Backoff, Capabilities, Look, Record, Soon, Version};
 use crate::storage::{check_context, check_prefix, check_record};
 use crate::{Clock, Error, OpenError, Result, StorageService, Timestamp};
 
@@ -20,19 +21,18 @@ use crate::{Clock, Error, OpenError, Result, StorageService, Timestamp};
 pub(crate) type Payload = Arc<Vec<u8>>;
 
 /// Takes the stores of one request from the browser and back. `slot` numbers the store.
-#[async_trait]
 pub(crate) trait Carrier: Send + Sync {
     /// The records, if they can be had without waiting, as they usually can.
     fn load_now(&self, slot: usize, now: Timestamp) -> Result<Option<Payload>>;
-    async fn load(&self, slot: usize, now: Timestamp) -> Result<Payload>;
+    fn load(&self, slot: usize, now: Timestamp) -> BoxFuture<'_, Result<Payload>>;
     /// Replaces `base` with `draft` if that fits. `false` means that `base` is out of date.
-    async fn commit(
-        &self,
+    fn commit<'a>(
+        &'a self,
         slot: usize,
-        base: &Payload,
+        base: &'a Payload,
         draft: Draft,
         now: Timestamp,
-    ) -> Result<bool>;
+    ) -> Soon<'a, bool>;
     /// Fails if writes are refused. `true` means that state which could not be read is to be
     /// replaced on purpose, so even a delete that finds nothing must reach the browser.
     fn check_writable(&self, slot: usize) -> Result<bool>;
@@ -90,7 +90,8 @@ type Outcome<T> = Result<(bool, T)>;
 impl ClientStore {
     /// Opens the store, and reports how it arrived and the room that it takes.
     pub async fn usage(&self) -> Result<Usage> {
-        self.view(|_| ()).await?;
+        let now = self.clock().now();
+        RecordMap::decode(&self.load(now).await?, now)?;
         self.carrier.usage(self.slot)
     }
 
@@ -99,12 +100,6 @@ impl ClientStore {
             Some(payload) => Ok(payload),
             None => self.carrier.load(self.slot, now).await,
         }
-    }
-
-    async fn view<T>(&self, look: impl FnOnce(&RecordMap<'_>) -> T) -> Result<T> {
-        let now = self.clock().now();
-        let payload = self.load(now).await?;
-        Ok(look(&RecordMap::decode(&payload, now)?))
     }
 
     /// Runs `edit` on a copy, so that a write which does not fit changes nothing. `texts` is
@@ -138,7 +133,7 @@ impl ClientStore {
     ) -> Result<Option<Record>> {
         check_record(context, key)?;
         self.change([context, key, ""], |map, _| {
-            let Some(record) = map.get(context, key) else { return Ok((false, None)) };
+            let Some(record) = map.get(context, key)? else { return Ok((false, None)) };
             record.version.check(expected)?;
             Ok((map.remove(context, Some(key)), Some(owned(record))))
         })
@@ -164,7 +159,7 @@ impl StorageService for ClientStore {
     ) -> Result<Version> {
         ANY_SIZE.check(context, key, value)?;
         self.change([context, key, value], |map, [context, key, value]| {
-            match map.get(context, key) {
+            match map.version(context, key) {
                 Some(_) => Err(Error::AlreadyExists),
                 None => Ok((true, map.put(context, key, value, expires))),
             }
@@ -174,7 +169,17 @@ impl StorageService for ClientStore {
 
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
         check_record(context, key)?;
-        self.view(|map| map.get(context, key).map(owned)).await
+        let now = self.clock().now();
+        Ok(RecordMap::find(&self.load(now).await?, context, key, now)?.map(owned))
+    }
+
+    fn lend(&self, context: &str, key: &str, Look(look): Look<'_>) -> Result<()> {
+        check_record(context, key)?;
+        let now = self.clock().now();
+        if let Some(payload) = self.carrier.load_now(self.slot, now)? {
+            look(RecordMap::find(&payload, context, key, now)?, now);
+        }
+        Ok(())
     }
 
     async fn update(
@@ -187,7 +192,7 @@ impl StorageService for ClientStore {
     ) -> Result<Version> {
         ANY_SIZE.check(context, key, value)?;
         self.change([context, key, value], |map, [context, key, value]| {
-            map.get(context, key).ok_or(Error::NotFound)?.version.check(expected)?;
+            map.version(context, key).ok_or(Error::NotFound)?.check(expected)?;
             Ok((true, map.put(context, key, value, expires)))
         })
         .await
@@ -200,7 +205,7 @@ impl StorageService for ClientStore {
     async fn touch(&self, context: &str, key: &str, expires: Option<Timestamp>) -> Result<bool> {
         check_record(context, key)?;
         self.change([""; 3], |map, _| {
-            Ok((map.touch(context, Some(key), expires), map.get(context, key).is_some()))
+            Ok((map.touch(context, Some(key), expires), map.version(context, key).is_some()))
         })
         .await
     }
@@ -211,10 +216,10 @@ impl StorageService for ClientStore {
 
     async fn keys(&self, context: &str, prefix: &str) -> Result<Vec<String>> {
         check_prefix(context, prefix)?;
-        self.view(|map| {
-            map.keys(context).filter(|k| k.starts_with(prefix)).map(Into::into).collect()
-        })
-        .await
+        let now = self.clock().now();
+        let payload = self.load(now).await?;
+        let map = RecordMap::decode(&payload, now)?;
+        Ok(map.keys(context).filter(|key| key.starts_with(prefix)).map(Into::into).collect())
     }
 
     async fn touch_context(&self, context: &str, expires: Option<Timestamp>) -> Result<()> {

@@ -2,11 +2,11 @@
 
 mod log;
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use parking_lot::RwLock;
 
 use self::log::{Cursor, Entry, Log};
@@ -14,7 +14,7 @@ use super::CLOCK_MARGIN;
 use crate::background::check_interval;
 use crate::encoding::{digest, from_base64, to_base64};
 use crate::storage::refuse_eviction;
-use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
+use crate::{Clock, Error, Result, ServerStorage, StorageExt, Timestamp};
 
 /// How long a revocation waits for this node's earlier ones.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -133,23 +133,20 @@ impl Revocations {
 
     /// Whether any of the targets was revoked after the stamp that comes with it.
     pub(crate) async fn any(&self, targets: &[(Target, u64)]) -> Result<bool> {
-        let (now, settings) = (self.now(), &self.0.settings);
-        let look = || {
-            let copy = self.0.copy.read();
-            let revoked = targets.iter().any(|(target, since)| {
-                copy.entries
-                    .get(target)
-                    .is_some_and(|&(stamp, until)| stamp > *since && until > now)
-            });
-            // A clock that has jumped back makes the copy stale too.
-            (revoked, now.since(copy.refreshed).max(copy.refreshed.since(now)))
-        };
-        let (revoked, age) = look();
-        if revoked || (age <= settings.max_staleness && !settings.ask_every_time) {
+        if let Some(revoked) = self.any_at_once(targets, self.now()) {
             return Ok(revoked);
         }
         Box::pin(self.catch_up()).await?;
-        Ok(look().0)
+        Ok(self.0.copy.read().has_any(targets, self.now()))
+    }
+
+    /// What [`any`](Self::any) would say, unless it would have to ask the store.
+    pub(crate) fn any_at_once(&self, targets: &[(Target, u64)], now: Timestamp) -> Option<bool> {
+        let (copy, settings) = (self.0.copy.read(), &self.0.settings);
+        let revoked = copy.has_any(targets, now);
+        // A clock that has jumped back makes the copy stale too.
+        let age = now.since(copy.refreshed).max(copy.refreshed.since(now));
+        (revoked || (age <= settings.max_staleness && !settings.ask_every_time)).then_some(revoked)
     }
 
     /// The stamp of the newest entry known. Every later entry has a higher one.
@@ -165,11 +162,21 @@ impl Revocations {
     }
 
     pub(crate) fn now(&self) -> Timestamp {
-        self.0.log.0.now()
+        self.clock().now()
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        self.0.log.0.clock()
     }
 }
 
 impl LocalCopy {
+    fn has_any(&self, targets: &[(Target, u64)], now: Timestamp) -> bool {
+        targets.iter().any(|(target, since)| {
+            self.entries.get(target).is_some_and(|&(stamp, until)| stamp > *since && until > now)
+        })
+    }
+
     fn insert(&mut self, Entry(digest, stamp, until): Entry, now: Timestamp) -> Result<()> {
         let target = from_base64(digest.as_bytes()).and_then(|bytes| bytes.try_into().ok());
         let target =

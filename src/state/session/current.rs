@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
+use futures_util::future::{Either, ready};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -13,7 +14,7 @@ use super::{Authentication, CONTEXT, SessionInfo, Sessions};
 use crate::encoding::{digest_key, from_json, random_id, to_json};
 use crate::state::check_name;
 use crate::state::revocation::Target;
-use crate::storage::Record;
+use crate::storage::{Record, Soon, read_json_at_once};
 use crate::{Error, Result, StorageExt, StorageService, Timestamp};
 
 /// The browser's record: the session itself, or the id of one on the server.
@@ -33,14 +34,20 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) async fn load(
+    pub(super) fn load(
         sessions: Sessions,
         browser: Box<dyn StorageService>,
         binding: Option<String>,
-    ) -> Result<Self> {
+    ) -> Result<Soon<'static, Self>> {
         let mut session = Self { sessions, browser, binding, info: None };
-        session.info = session.find().await?.map(SessionInfo);
-        Ok(session)
+        if let Some(found) = session.find_at_once()? {
+            session.info = found.map(SessionInfo);
+            return Ok(Either::Left(ready(Ok(session))));
+        }
+        Ok(Either::Right(Box::pin(async move {
+            session.info = session.find().await?.map(SessionInfo);
+            Ok(session)
+        })))
     }
 
     /// The session's id, services and so on, if there is one.
@@ -112,8 +119,7 @@ impl Session {
         if let Some(list) = &self.sessions.0.revocations {
             list.catch_up().await?;
         }
-        self.end_if_bound_elsewhere().await?;
-        let old = self.find().await?;
+        let old = self.outgoing().await?;
         let mut new = self.blank();
         new.principal = Some(principal.into());
         if let Some(old) = &old {
@@ -144,9 +150,7 @@ impl Session {
 
     /// Ends the session. After an error it may still be there, and the call can be repeated.
     pub async fn sign_out(&mut self) -> Result<()> {
-        self.end_if_bound_elsewhere().await?;
-        // Read afresh, since another handle in this request may have signed in.
-        if let Some(stored) = self.find().await? {
+        if let Some(stored) = self.outgoing().await? {
             self.end(&stored).await?;
         }
         self.info = None;
@@ -217,34 +221,62 @@ impl Session {
         server.read_json(CONTEXT, &digest_key([handle.value])).await
     }
 
-    /// Ends a session that is absent here only because it is bound to something else.
-    async fn end_if_bound_elsewhere(&self) -> Result<()> {
-        if let Some(held) = self.held().await?.filter(|held| held.value.binding != self.binding)
-            && self.sessions.is_valid(&held.value, self.now()).await?
-        {
-            self.end(&held.value).await?;
+    /// The session that a sign-in or sign-out must end. It is read afresh, since another handle in
+    /// this request may have signed in. One that is bound to something else is ended here, so that
+    /// nothing is inherited from it.
+    async fn outgoing(&self) -> Result<Option<Stored>> {
+        let Some(Record { value, .. }) = self.held().await? else { return Ok(None) };
+        if !self.sessions.is_valid(&value, self.now()).await? {
+            return Ok(None);
         }
-        Ok(())
+        if value.binding == self.binding {
+            return Ok(Some(value));
+        }
+        self.end(&value).await.map(|_| None)
     }
 
     /// Reads the browser's session, and renews it if that is due. One that has ended is left
     /// alone, since removing it from a slow request could remove a newer sign-in.
     async fn find(&self) -> Result<Option<Stored>> {
-        let Some(Record { value, expires, .. }) = self.held().await? else { return Ok(None) };
-        let now = self.now();
-        if value.binding != self.binding || !self.sessions.is_valid(&value, now).await? {
+        let Some(held) = self.held().await? else { return Ok(None) };
+        let (value, now) = (&held.value, self.now());
+        if value.binding != self.binding || !self.sessions.is_valid(value, now).await? {
             return Ok(None);
         }
-        let renewed = self.expiry(&value, now);
-        if renewed >= expires.map(|expires| expires + self.sessions.0.idle / 10) {
+        if self.is_due(&held, now) {
             let (store, key) = self.place(&value.id);
-            match store.touch(CONTEXT, &key, renewed).await {
+            match store.touch(CONTEXT, &key, self.expiry(value, now)).await {
                 Ok(true) => {}
                 Ok(false) => return Ok(None),
                 Err(error) => tracing::warn!(%error, "could not renew a session"),
             }
         }
-        Ok(Some(value))
+        Ok(Some(held.value))
+    }
+
+    /// What [`find`](Self::find) would return in the two usual cases: the browser has no session,
+    /// or has one that is valid as it stands.
+    fn find_at_once(&self) -> Result<Option<Option<Stored>>> {
+        if self.sessions.0.server.is_some() {
+            return Ok(None);
+        }
+        Ok(match read_json_at_once::<_, Stored>(&*self.browser, CONTEXT, WHOLE)? {
+            Some((None, _)) => Some(None),
+            Some((Some(held), now))
+                if held.value.binding == self.binding
+                    && !self.is_due(&held, now)
+                    && self.sessions.is_surely_valid(&held.value, self.browser.clock(), now) =>
+            {
+                Some(Some(held.value))
+            }
+            _ => None,
+        })
+    }
+
+    /// Whether it is time to renew the session.
+    fn is_due(&self, held: &Record<Stored>, now: Timestamp) -> bool {
+        let earliest = held.expires.map(|expires| expires + self.sessions.0.idle / 10);
+        self.expiry(&held.value, now) >= earliest
     }
 
     fn blank(&self) -> Stored {

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeSeq;
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::encoding::from_json;
@@ -17,8 +18,8 @@ pub struct SessionInfo(pub(super) Stored);
 /// Boxed, since it passes through several futures on every request.
 pub(super) type Stored = Box<Fields>;
 
-/// The names are short because it travels in a cookie. `docs/format.md` lists them.
-#[derive(Clone, Serialize, Deserialize)]
+/// Read from an array or an object, as `docs/format.md` specifies.
+#[derive(Clone, Deserialize)]
 pub(super) struct Fields {
     #[serde(rename = "i")]
     pub(super) id: String,
@@ -30,16 +31,50 @@ pub(super) struct Fields {
     /// Where the revocation log stood at the start.
     #[serde(rename = "r")]
     pub(super) stamp: u64,
-    #[serde(rename = "p", default, skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "p", default)]
     pub(super) principal: Option<String>,
-    #[serde(rename = "b", default, skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "b", default)]
     pub(super) binding: Option<String>,
-    #[serde(rename = "d", default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[serde(rename = "d", default)]
     pub(super) data: BTreeMap<String, Box<RawValue>>,
-    #[serde(rename = "a", default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(rename = "a", default)]
     pub(super) authentications: Vec<(String, Timestamp, Timestamp)>,
-    #[serde(rename = "s", default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(rename = "s", default)]
     pub(super) services: Vec<(String, String)>,
+}
+
+/// An array that stops at the last field in use, since every request carries and parses it.
+impl Serialize for Fields {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { id, created, ends, stamp, principal, binding, data, authentications, services } =
+            self;
+        let in_use = [
+            binding.is_some(),
+            !data.is_empty(),
+            !authentications.is_empty(),
+            !services.is_empty(),
+        ];
+        let is_needed = |from: usize| in_use[from..].contains(&true);
+        let mut array = serializer.serialize_seq(None)?;
+        array.serialize_element(id)?;
+        array.serialize_element(created)?;
+        array.serialize_element(ends)?;
+        array.serialize_element(stamp)?;
+        array.serialize_element(principal)?;
+        if is_needed(0) {
+            array.serialize_element(binding)?;
+        }
+        if is_needed(1) {
+            array.serialize_element(data)?;
+        }
+        if is_needed(2) {
+            array.serialize_element(authentications)?;
+        }
+        if is_needed(3) {
+            array.serialize_element(services)?;
+        }
+        array.end()
+    }
 }
 
 /// A successful authentication, which single sign-on can reuse until it expires.

@@ -7,6 +7,8 @@ use std::fmt;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
 pub use current::Session;
 pub use info::{Authentication, ServiceSession, SessionInfo};
 
@@ -15,7 +17,8 @@ use super::revocation::{Revocations, Target};
 use super::{CLOCK_MARGIN, check_lifetime};
 use crate::clock::{HOUR, MINUTE};
 use crate::encoding::digest_key;
-use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp};
+use crate::storage::Soon;
+use crate::{Clock, Error, Result, ServerStorage, StorageExt, StorageService, Timestamp};
 
 const CONTEXT: &str = "sealstore.session";
 const BY_SERVICE: &str = "sealstore.session.service";
@@ -105,8 +108,16 @@ impl Sessions {
         binding: Option<&str>,
     ) -> Result<Session> {
         self.lifetime()?;
-        Session::load(self.clone(), Box::new(browser), binding.map(|binding| digest_key([binding])))
-            .await
+        self.open(Box::new(browser), binding)?.await
+    }
+
+    /// [`load`](Self::load), with timeouts that have been checked.
+    pub(crate) fn open(
+        &self,
+        browser: Box<dyn StorageService>,
+        binding: Option<&str>,
+    ) -> Result<Soon<'static, Session>> {
+        Session::load(self.clone(), browser, binding.map(|binding| digest_key([binding])))
     }
 
     /// Ends the session with this id.
@@ -169,22 +180,30 @@ impl Sessions {
     }
 
     async fn is_valid(&self, session: &Fields, now: Timestamp) -> Result<bool> {
+        match &self.0.revocations {
+            _ if !self.is_timely(session, now) => Ok(false),
+            Some(list) => Ok(!list.any(&targets(session)).await?),
+            None => Ok(true),
+        }
+    }
+
+    /// Whether [`is_valid`](Self::is_valid) would say yes without asking a store.
+    fn is_surely_valid(&self, session: &Fields, clock: &Clock, now: Timestamp) -> bool {
+        self.is_timely(session, now)
+            && self.0.revocations.as_ref().is_none_or(|list| {
+                list.any_at_once(&targets(session), list.clock().now_after(clock, now))
+                    == Some(false)
+            })
+    }
+
+    fn is_timely(&self, session: &Fields, now: Timestamp) -> bool {
         // Only a stolen key makes a session from the future, which would outlast every revocation.
         let horizon = now + CLOCK_MARGIN;
-        if session.ends.min(session.created + self.0.absolute) <= now || session.created > horizon {
-            return Ok(false);
-        }
-        let Some(list) = &self.0.revocations else { return Ok(true) };
-        if session.stamp > horizon.as_millis() && session.stamp > list.stamp() {
-            return Ok(false);
-        }
-        let principal = session.principal.as_deref();
-        let targets = [
-            (*EVERYONE, session.stamp),
-            (Target::new(["session", &session.id]), 0),
-            (Target::new(["principal", principal.unwrap_or_default()]), session.stamp),
-        ];
-        Ok(!list.any(&targets[..2 + usize::from(principal.is_some())]).await?)
+        let is_known = |list: &Revocations| session.stamp <= list.stamp();
+        now < session.ends.min(session.created + self.0.absolute)
+            && session.created <= horizon
+            && (session.stamp <= horizon.as_millis()
+                || self.0.revocations.as_ref().is_none_or(is_known))
     }
 
     /// Makes `session` findable by a service's id. An entry that leads nowhere is harmless.
@@ -201,6 +220,17 @@ impl Sessions {
         };
         server.modify_json(BY_SERVICE, &digest_key([service, session_id]), add).await.map(drop)
     }
+}
+
+/// What would end `session` if it was revoked after the stamp beside it.
+fn targets(session: &Fields) -> ArrayVec<(Target, u64), 3> {
+    let mut targets = ArrayVec::new();
+    targets.push((*EVERYONE, session.stamp));
+    targets.push((Target::new(["session", &session.id]), 0));
+    if let Some(principal) = &session.principal {
+        targets.push((Target::new(["principal", principal]), session.stamp));
+    }
+    targets
 }
 
 /// The record keys of sessions, each with the session's end.

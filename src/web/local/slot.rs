@@ -225,11 +225,9 @@ impl Exchange {
                 }
             }
             if local.set_tie {
-                let (value, max_age) = (
-                    [&*local.tie.id, &format!(".{}", local.tie.revision)],
-                    store.cookie.max_age(store.lifetime),
-                );
-                ties.push(store.cookie.line(SUFFIX, value, max_age));
+                let value = format!("{}.{}", local.tie.id, local.tie.revision);
+                let max_age = store.cookie.max_age(store.lifetime);
+                ties.push(store.cookie.line(SUFFIX, &value, &[], max_age));
             }
         }
         let mut outgoing = self.finish(slots);
