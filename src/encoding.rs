@@ -31,7 +31,12 @@ pub(crate) const fn base64_len(bytes: usize) -> usize {
 pub(crate) fn append_base64(bytes: &[u8], text: &mut Vec<u8>) {
     let start = text.len();
     text.resize(start + base64_len(bytes.len()), 0);
-    BASE64.encode_slice(bytes, &mut text[start..]).expect("the room was just made");
+    fill_with_base64(bytes, &mut text[start..]);
+}
+
+/// `text` must have the room that [`base64_len`] gives.
+pub(crate) fn fill_with_base64(bytes: &[u8], text: &mut [u8]) {
+    BASE64.encode_slice(bytes, text).expect("the caller has made room");
 }
 
 /// Refuses padding and stray trailing bits, so each byte string has exactly one spelling.

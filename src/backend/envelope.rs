@@ -2,7 +2,6 @@
 //!
 //! The exact expiry is among the numbers. The server's own expiry only frees the space.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use crate::{Error, Result, Timestamp};
@@ -15,8 +14,8 @@ const GRACE: Duration = Duration::from_secs(60);
 pub(super) fn encode(numbers: &[u64], value: &str) -> String {
     let mut text = String::with_capacity(2 + 21 * numbers.len() + value.len());
     text.push_str("1 ");
-    for number in numbers {
-        _ = write!(text, "{number} ");
+    for &number in numbers {
+        text.extend([itoa::Buffer::new().format(number), " "]);
     }
     text + value
 }

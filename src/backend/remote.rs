@@ -1,7 +1,10 @@
 //! The timeout and the metrics around every call to a server.
 
 use std::fmt::Display;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::ConnectOptions;
 use crate::{Error, Result};
@@ -20,30 +23,36 @@ impl Remote {
         Self { backend, timeout, connect_timeout: options.connect_timeout }
     }
 
-    pub(super) async fn call<T>(
+    /// Not an `async fn`, whose future would hold a second copy of `work`.
+    pub(super) fn call<T>(
         &self,
         operation: &'static str,
         work: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
+    ) -> impl Future<Output = Result<T>> {
         let start = Instant::now();
-        // By reference, or each level of future would hold a copy of it.
-        let outcome = self.within(self.timeout, std::pin::pin!(work)).await;
-        let labels = [("backend", self.backend), ("operation", operation)];
-        metrics::histogram!("sealstore_store_seconds", &labels).record(start.elapsed());
-        if let Err(error @ Error::Unavailable(_)) = &outcome {
-            tracing::debug!(backend = self.backend, operation, %error, "a store call failed");
-            metrics::counter!("sealstore_store_errors_total", &labels).increment(1);
-        }
-        outcome
+        timeout_at(start + self.timeout, work).map(move |outcome| {
+            let outcome = outcome.unwrap_or_else(|_| Err(self.late(self.timeout)));
+            self.report(operation, start, outcome.as_ref().err());
+            outcome
+        })
     }
 
     pub(super) async fn connecting<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.within(self.connect_timeout, work).await
+        let limit = self.connect_timeout;
+        timeout(limit, work).await.unwrap_or_else(|_| Err(self.late(limit)))
     }
 
-    async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let late = |_| Err(self.unavailable(format_args!("no answer within {limit:?}")));
-        tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+    fn report(&self, operation: &'static str, start: Instant, error: Option<&Error>) {
+        let labels = [("backend", self.backend), ("operation", operation)];
+        metrics::histogram!("sealstore_store_seconds", &labels).record(start.elapsed());
+        if let Some(error @ Error::Unavailable(_)) = error {
+            tracing::debug!(backend = self.backend, operation, %error, "a store call failed");
+            metrics::counter!("sealstore_store_errors_total", &labels).increment(1);
+        }
+    }
+
+    fn late(&self, limit: Duration) -> Error {
+        self.unavailable(format_args!("no answer within {limit:?}"))
     }
 
     pub(super) fn unavailable(&self, why: impl Display) -> Error {

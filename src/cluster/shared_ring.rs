@@ -89,10 +89,13 @@ impl SharedRing {
     ///
     /// If the store answers that it has no ring, this makes one. If it does not answer, this fails.
     pub async fn sealer(&self) -> Result<Sealer> {
-        if self.load().await?.is_none() {
-            self.create(&KeyRing::generate(self.0.store.now())?).await?;
-        }
-        let ring = self.load().await?.ok_or_else(missing)?;
+        let ring = match self.load().await? {
+            Some(ring) => ring,
+            None => {
+                self.create(&KeyRing::generate(self.0.store.now())?).await?;
+                self.load().await?.ok_or_else(missing)?
+            }
+        };
         let mut known = self.0.known.lock().await;
         if let Some(sealer) = known.sealer.as_ref().and_then(WeakSealer::upgrade) {
             return Ok(sealer);

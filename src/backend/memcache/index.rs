@@ -4,16 +4,16 @@
 
 use async_memcached::{AsciiProtocol, MetaProtocol};
 
-use super::items::{Address, Connection, applied, cas, failed};
-use crate::encoding::digest_key;
+use super::items::{self, Address, Connection, Name, applied, cas, failed};
+use crate::encoding::digest;
 use crate::storage::Backoff;
 use crate::{Error, Result};
 
 const MAX_BYTES: usize = 128 << 10;
 const BATCH: usize = 100;
 
-fn name(context: &str) -> String {
-    ["sealstore:i:", &digest_key([context])].concat()
+fn name(context: &str) -> Name {
+    items::name(b'i', &digest([context]))
 }
 
 pub(super) async fn add(connection: &mut Connection, context: &str, key: &str) -> Result<()> {
@@ -22,11 +22,11 @@ pub(super) async fn add(connection: &mut Connection, context: &str, key: &str) -
     let limit = MAX_BYTES.min(connection.settings.max_value_bytes / 2);
     loop {
         let client = &mut connection.client;
-        let index = client.meta_get(&name, false, None, Some(&["s"])).await.map_err(failed)?;
+        let index = client.meta_get(name, false, None, Some(&["s"])).await.map_err(failed)?;
         let done = match index.and_then(|index| index.size) {
-            None => applied(client.add(&name, &entry, None, None).await)?,
+            None => applied(client.add(name, &entry, None, None).await)?,
             Some(size) if size + entry.len() as u64 <= limit as u64 => {
-                applied(client.meta_set(&name, &entry, false, None, Some(&["MA"])).await)?
+                applied(client.meta_set(name, &entry, false, None, Some(&["MA"])).await)?
             }
             Some(_) => {
                 let (mut keys, cas) = load(connection, context, "").await?;

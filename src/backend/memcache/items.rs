@@ -16,7 +16,7 @@ use async_memcached::{
 use super::server::{Settings, first_u64};
 use crate::backend::envelope::{self, expiry_from_number, expiry_to_number, retention};
 use crate::clock::DAY;
-use crate::encoding::{digest, digest_key, to_base64};
+use crate::encoding::{digest, fill_with_base64};
 use crate::storage::{Backoff, Record, Version, is_live};
 use crate::{Clock, Error, Result, Timestamp};
 
@@ -27,21 +27,31 @@ const BORN_HERE: u64 = 0;
 
 /// Digests, so that no user's text reaches a protocol line.
 pub(super) struct Address {
-    marker: String,
-    item: String,
+    marker: Name,
+    item: Name,
     pub(super) hash: u64,
 }
 
 impl Address {
     pub(super) fn new(context: &str, key: &str) -> Self {
         let digest = digest([context, key]);
-        let item = ["sealstore:r:", &to_base64(&digest[..24])].concat();
-        Self { marker: marker(context), item, hash: first_u64(&digest) }
+        Self { marker: marker(context), item: name(b'r', &digest), hash: first_u64(&digest) }
     }
 }
 
-fn marker(context: &str) -> String {
-    ["sealstore:m:", &digest_key([context])].concat()
+pub(super) type Name = [u8; 44];
+
+/// `sealstore:`, the kind of item, a colon, and 24 bytes of the digest in base64.
+pub(super) fn name(kind: u8, digest: &[u8; 32]) -> Name {
+    let mut name = [0; _];
+    name[..12].copy_from_slice(b"sealstore:?:");
+    name[10] = kind;
+    fill_with_base64(&digest[..24], &mut name[12..]);
+    name
+}
+
+fn marker(context: &str) -> Name {
+    name(b'm', &digest([context]))
 }
 
 pub(super) struct Connection {
@@ -128,13 +138,17 @@ impl Connection {
 
     /// Which of these records, all of one context, are live.
     pub(super) async fn are_live(&mut self, all: &[Address]) -> Result<Vec<bool>> {
-        let items = self.fetch_all(all).await?;
-        Ok(items.into_iter().map(|item| item.is_some_and(|item| item.record.is_some())).collect())
+        let marker = all.first().map(|at| &at.marker);
+        let names: Vec<_> = marker.into_iter().chain(all.iter().map(|at| &at.item)).collect();
+        let mut found = self.get(&names).await?;
+        all.iter()
+            .map(|at| Ok(self.item(&mut found, at)?.and_then(|item| item.record).is_some()))
+            .collect()
     }
 
     pub(super) async fn swap(
         &mut self,
-        key: &str,
+        key: &Name,
         data: &str,
         expires: Option<Timestamp>,
         cas: u64,
@@ -143,7 +157,7 @@ impl Connection {
         applied(self.client.meta_set(key, data, false, None, Some(&flags)).await)
     }
 
-    async fn delete(&mut self, key: &str, cas: u64) -> Result<bool> {
+    async fn delete(&mut self, key: &Name, cas: u64) -> Result<bool> {
         applied(self.client.meta_delete(key, false, None, Some(&[&format!("C{cas}")])).await)
     }
 
@@ -151,48 +165,43 @@ impl Connection {
         if !self.settings.evicts {
             // Not the meta command: when that fails for lack of memory, it deletes the item that
             // is there, and a replayed id would erase its own mark.
-            return applied(self.client.add(&at.item, data, Some(ttl), None).await);
+            return applied(self.client.add(at.item, data, Some(ttl), None).await);
         }
         let items = [(&at.marker, MARKER_VALUE), (&at.item, data)];
         let refused = self.client.meta_set_multi(&items, Some(&["ME", &format!("T{ttl}")])).await;
         let refused = refused.map_err(failed)?;
-        let added = |key: &str| position(&refused, key).is_none();
+        let added = |key| position(&refused, key).is_none();
         if added(&at.marker) {
             // The batch gave it the record's lifetime.
-            self.client.meta_get(&at.marker, false, None, Some(&["T0"])).await.map_err(failed)?;
+            self.client.meta_get(at.marker, false, None, Some(&["T0"])).await.map_err(failed)?;
         }
         Ok(added(&at.item))
     }
 
     async fn fetch(&mut self, at: &Address) -> Result<Option<Item>> {
-        Ok(self.fetch_all(std::slice::from_ref(at)).await?.pop().flatten())
+        let mut found = self.get(&[&at.marker, &at.item]).await?;
+        self.item(&mut found, at)
     }
 
-    async fn fetch_all(&mut self, all: &[Address]) -> Result<Vec<Option<Item>>> {
-        let Some(Address { marker, .. }) = all.first() else { return Ok(Vec::new()) };
-        let keys: Vec<_> = [marker].into_iter().chain(all.iter().map(|at| &at.item)).collect();
-        let mut found =
-            self.client.meta_get_multi(&keys, Some(&["v", "c"])).await.map_err(failed)?;
-        let cleared = match position(&found, marker) {
+    async fn get(&mut self, names: &[&Name]) -> Result<Vec<MetaValue>> {
+        self.client.meta_get_multi(names, Some(&["v", "c"])).await.map_err(failed)
+    }
+
+    /// Takes the record at `at` from items that were fetched together with its marker.
+    fn item(&self, found: &mut [MetaValue], at: &Address) -> Result<Option<Item>> {
+        let cleared = match position(found, &at.marker) {
             Some(at) => cas(&found[at])?,
             None if self.settings.evicts => u64::MAX,
             None => 0,
         };
-        let now = self.clock.now();
-        let mut item = |at: &Address| {
-            let Some(at) = position(&found, &at.item) else { return Ok(None) };
-            let (cas, data) = (cas(&found[at])?, found[at].data.take().unwrap_or_default());
-            let ([version, expires, born], value) = envelope::decode(data)?;
-            let (expires, born) =
-                (expiry_from_number(expires), if born == BORN_HERE { cas } else { born });
-            let live = born > cleared && is_live(expires, now);
-            Ok(Some(Item {
-                cas,
-                born,
-                record: live.then(|| Record::new(value, expires, Version(version))),
-            }))
-        };
-        all.iter().map(&mut item).collect()
+        let Some(at) = position(found, &at.item) else { return Ok(None) };
+        let (cas, data) = (cas(&found[at])?, found[at].data.take().unwrap_or_default());
+        let ([version, expires, born], value) = envelope::decode(data)?;
+        let (expires, born) =
+            (expiry_from_number(expires), if born == BORN_HERE { cas } else { born });
+        let live = born > cleared && is_live(expires, self.clock.now());
+        let record = live.then(|| Record::new(value, expires, Version(version)));
+        Ok(Some(Item { cas, born, record }))
     }
 
     /// memcached reads more than 30 days as a date, which it keeps in 31 bits. 0 is for ever.
@@ -209,8 +218,8 @@ impl Connection {
     }
 }
 
-fn position(items: &[MetaValue], key: &str) -> Option<usize> {
-    items.iter().position(|item| item.key.as_deref() == Some(key.as_bytes()))
+fn position(items: &[MetaValue], key: &Name) -> Option<usize> {
+    items.iter().position(|item| item.key.as_deref() == Some(key))
 }
 
 pub(super) fn cas(item: &MetaValue) -> Result<u64> {

@@ -63,13 +63,13 @@ impl MemcacheStore {
             || options.indexed.iter().any(|c| c == context)
     }
 
-    async fn with<T>(
+    fn with<T>(
         &self,
         server: &Server,
         operation: &'static str,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
-    ) -> Result<T> {
-        self.remote.call(operation, server.with(work)).await
+    ) -> impl Future<Output = Result<T>> {
+        self.remote.call(operation, server.with(work))
     }
 
     async fn remove(
@@ -102,7 +102,7 @@ impl StorageService for MemcacheStore {
             if self.is_indexed(context)
                 && let Err(error) = Box::pin(index::add(connection, context, key)).await
             {
-                _ = connection.remove(&at, Some(version)).await;
+                _ = Box::pin(connection.remove(&at, Some(version))).await;
                 return Err(error);
             }
             Ok(version)

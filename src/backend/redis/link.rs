@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
-use redis::{Cmd, Pipeline, RedisError, RedisResult, Value, cmd};
+use redis::{Cmd, ErrorKind, Pipeline, RedisError, RedisResult, Value, cmd};
 use tokio::sync::Notify;
 
 use super::topology::Target;
@@ -18,6 +18,9 @@ use crate::{Error, Result};
 
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const RECONNECT_GAP: Duration = Duration::from_millis(100);
+
+/// The reply to a command, and that to the WAIT behind it.
+type Replies = (Value, Option<Value>);
 
 pub(super) struct Link {
     target: Arc<Target>,
@@ -80,12 +83,10 @@ impl Link {
         // A timeout leaves this as it is: the connection may be stalled for good.
         let mut suspect = true;
         let send = async {
-            let outcome = self.dispatch(key, command).await;
-            let is_healthy =
-                |error: &RedisError| error.code().is_some_and(|code| code != "READONLY");
+            let outcome = self.dispatch(key, &command).await?;
             suspect =
-                !matches!(&outcome, Ok(Ok(_))) && !matches!(&outcome, Ok(Err(e)) if is_healthy(e));
-            self.acknowledged(outcome?.map_err(failed)?)
+                outcome.as_ref().is_err_and(|e| e.code().is_none_or(|code| code == "READONLY"));
+            self.acknowledged(outcome.map_err(failed)?)
         };
         let outcome = self.target.remote.call(operation, send).await;
         if suspect {
@@ -94,41 +95,45 @@ impl Link {
         outcome
     }
 
-    async fn dispatch(&self, key: &str, command: Cmd) -> Result<RedisResult<Vec<Value>>> {
-        match Connection::clone(&self.current.load()) {
-            Connection::Single(mut server) if self.replicas == 0 => Ok(server
-                .send_packed_command(&command)
-                .await
-                .and_then(|reply| checked(vec![reply]))),
-            Connection::Single(mut server) => Ok(self.on_node(&mut server, command, false).await),
-            Connection::Cluster(cluster) => self.on_cluster(cluster, key, command).await,
+    /// The rarer ways are boxed, or their large futures would be part of every call's.
+    async fn dispatch(&self, key: &str, command: &Cmd) -> Result<RedisResult<Replies>> {
+        let route = || SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
+        let connection = Connection::clone(&self.current.load());
+        let outcome = match (connection, self.replicas) {
+            (Connection::Single(mut server), 0) => {
+                return Ok(server.send_packed_command(command).await.and_then(alone));
+            }
+            (Connection::Single(mut server), _) => {
+                return Ok(Box::pin(self.on_node(&mut server, command, false)).await);
+            }
+            (Connection::Cluster(mut cluster), 0) => {
+                let route = RoutingInfo::SingleNode(route());
+                cluster.route_command(command.clone(), route).await.and_then(alone)
+            }
+            (Connection::Cluster(mut cluster), _) => {
+                let pipeline = self.pipeline(command, false);
+                Box::pin(cluster.route_pipeline(pipeline, 0, 2, route())).await.and_then(checked)
+            }
+        };
+        match outcome {
+            Ok(_) => Ok(outcome),
+            Err(_) => Box::pin(self.follow_redirects(command, outcome)).await,
         }
     }
 
-    /// Only a redirect is followed, since it says that the command did not run.
-    async fn on_cluster(
+    /// Nothing else is retried, since only a redirect says that the command did not run.
+    async fn follow_redirects(
         &self,
-        mut cluster: ClusterConnection,
-        key: &str,
-        command: Cmd,
-    ) -> Result<RedisResult<Vec<Value>>> {
-        let route = SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
-        let replies = if self.replicas == 0 {
-            cluster
-                .route_command(command.clone(), RoutingInfo::SingleNode(route))
-                .await
-                .map(|reply| vec![reply])
-        } else {
-            cluster.route_pipeline(self.pipeline(command.clone(), false), 0, 2, route).await
-        };
-        let mut outcome = replies.and_then(checked);
+        command: &Cmd,
+        mut outcome: RedisResult<Replies>,
+    ) -> Result<RedisResult<Replies>> {
         let mut backoff = Backoff::default();
         while let Err(error) = &outcome
             && let Some((address, _)) = error.redirect_node()
         {
             backoff.wait().await?;
-            let mut node = Box::pin(self.direct(address)).await?;
-            outcome = self.on_node(&mut node, command.clone(), error.code() == Some("ASK")).await;
+            let mut node = self.direct(address).await?;
+            outcome = self.on_node(&mut node, command, error.code() == Some("ASK")).await;
         }
         Ok(outcome)
     }
@@ -136,20 +141,20 @@ impl Link {
     async fn on_node(
         &self,
         node: &mut MultiplexedConnection,
-        command: Cmd,
+        command: &Cmd,
         asking: bool,
-    ) -> RedisResult<Vec<Value>> {
+    ) -> RedisResult<Replies> {
         let (pipeline, skip) = (self.pipeline(command, asking), usize::from(asking));
         checked(node.req_packed_commands(&pipeline, skip, pipeline.len() - skip).await?)
     }
 
     /// WAIT counts the writes of its own connection, so it travels with the command.
-    fn pipeline(&self, command: Cmd, asking: bool) -> Pipeline {
+    fn pipeline(&self, command: &Cmd, asking: bool) -> Pipeline {
         let mut pipeline = Pipeline::with_capacity(3);
         if asking {
             pipeline.cmd("ASKING");
         }
-        pipeline.add_command(command);
+        pipeline.add_command(command.clone());
         if self.replicas > 0 {
             // 0 would mean for ever.
             let patience = (self.target.remote.timeout.as_millis() * 4 / 5).max(1);
@@ -158,11 +163,10 @@ impl Link {
         pipeline
     }
 
-    fn acknowledged(&self, replies: Vec<Value>) -> Result<Value> {
-        let mut replies = replies.into_iter();
-        match (replies.next(), replies.next()) {
-            (Some(reply), None) if self.replicas == 0 => Ok(reply),
-            (Some(reply), Some(Value::Int(count))) if count >= self.replicas.into() => Ok(reply),
+    fn acknowledged(&self, replies: Replies) -> Result<Value> {
+        match replies {
+            (reply, None) if self.replicas == 0 => Ok(reply),
+            (reply, Some(Value::Int(count))) if count >= self.replicas.into() => Ok(reply),
             _ => Err(self.target.remote.unavailable(format_args!(
                 "fewer than {} replicas acknowledged the write",
                 self.replicas
@@ -199,8 +203,14 @@ async fn supervise(link: Weak<Link>, broken: Arc<Notify>) {
     }
 }
 
-fn checked(replies: Vec<Value>) -> RedisResult<Vec<Value>> {
-    replies.into_iter().map(Value::extract_error).collect()
+fn alone(reply: Value) -> RedisResult<Replies> {
+    Ok((reply.extract_error()?, None))
+}
+
+fn checked(replies: Vec<Value>) -> RedisResult<Replies> {
+    let mut replies = replies.into_iter().map(Value::extract_error);
+    let missing = || Err((ErrorKind::UnexpectedReturnType, "no reply").into());
+    Ok((replies.next().unwrap_or_else(missing)?, replies.next().transpose()?))
 }
 
 /// A server's message may quote the command, so only its code is passed on.

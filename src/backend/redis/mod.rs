@@ -8,7 +8,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
-use redis::{FromRedisValue, Value, cmd};
+use redis::{Cmd, FromRedisValue, Value, cmd};
 
 use self::link::Link;
 use self::topology::Target;
@@ -59,7 +59,14 @@ struct RedisStore {
 /// An empty `{}` makes a cluster hash the whole name. So a context spreads over all shards, even
 /// one with braces of its own.
 fn name(context: &str, key: &str) -> String {
-    format!("sealstore{{}}:{}:{context}:{key}", context.len())
+    ["sealstore{}:", itoa::Buffer::new().format(context.len()), ":", context, ":", key].concat()
+}
+
+/// A command with room for `bytes` of text and a few short arguments, so that it need not grow.
+fn command(verb: &str, bytes: usize) -> Cmd {
+    let mut command = Cmd::with_capacity(10, bytes + 96);
+    command.arg(verb);
+    command
 }
 
 fn record(stored: Vec<u8>) -> Result<Record> {
@@ -87,7 +94,7 @@ impl RedisStore {
         let (Change { action, version, value, expires }, now) = (change, self.clock.now());
         let version = version.map(|version| version.0.to_string());
         let keep = retention(expires, now).map(|keep| keep.as_millis().to_string());
-        let mut command = cmd("EVAL");
+        let mut command = command("EVAL", CHANGE.len() + name.len() + value.len());
         command.arg(CHANGE).arg(1).arg(name).arg(action).arg(now.as_millis());
         command.arg(version.unwrap_or_default()).arg(expiry_to_number(expires));
         command.arg(keep.unwrap_or_default()).arg(value);
@@ -163,24 +170,24 @@ impl StorageService for RedisStore {
     ) -> Result<Version> {
         self.capabilities.check(context, key, value)?;
         let (name, version) = (name(context, key), Version::first());
-        let mut set = cmd("SET");
-        set.arg(&name)
-            .arg(envelope::encode(&[version.0, expiry_to_number(expires)], value))
-            .arg("NX");
+        let stored = envelope::encode(&[version.0, expiry_to_number(expires)], value);
+        let mut set = command("SET", name.len() + stored.len());
+        set.arg(&name).arg(stored).arg("NX");
         if let Some(keep) = retention(expires, self.clock.now()) {
             set.arg("PX").arg(keep.as_millis());
         }
         // What is there may have expired, which only the script can tell.
         if self.writes.send("create", &name, set).await? != Value::Okay {
-            self.change(&name, Change { action: "create", version: Some(version), value, expires })
-                .await?;
+            let change = Change { action: "create", version: Some(version), value, expires };
+            Box::pin(self.change(&name, change)).await?;
         }
         Ok(version)
     }
 
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
         check_record(context, key)?;
-        let (name, mut get) = (name(context, key), cmd("GET"));
+        let name = name(context, key);
+        let mut get = command("GET", name.len());
         get.arg(&name);
         let stored: Option<Vec<u8>> = parse(self.reads.send("read", &name, get).await?)?;
         Ok(stored

@@ -84,6 +84,8 @@ impl Target {
             // It holds up every shard while it waits for one node.
             .connection_timeout(self.remote.timeout.min(self.remote.connect_timeout) / 3)
             .response_timeout(self.remote.timeout)
+            // Every call has our own timer around it.
+            .overall_response_timeout(None)
             .build();
         let connect = async {
             let mut cluster = client?.get_async_connection().await?;

@@ -243,7 +243,8 @@ pub(in crate::backend) async fn sqlite(
     let remote = crate::backend::remote::Remote::new("sqlite", options);
     let open = async {
         loop {
-            match pool_options(options).connect_with(settings.clone()).await {
+            // With a minimum, sqlx spawns one more task after every statement.
+            match pool_options(options).min_connections(0).connect_with(settings.clone()).await {
                 Err(error) if lost_a_lock(Dialect::Sqlite, &error) => super::store::pause().await,
                 outcome => {
                     return outcome.map_err(|error| remote.unavailable(format!("{path}: {error}")));
