@@ -25,7 +25,7 @@ async fn adopt(
     next: Next,
 ) -> sealstore::Result<Response> {
     if let Some(old) = jar.private(&old_key).get(OLD_COOKIE) {
-        if session.principal().is_none() {
+        if session.user().is_none() {
             session.sign_in(old.value()).await?;
         }
         // Its path and domain must be those with which it was set.
@@ -35,7 +35,7 @@ async fn adopt(
 }
 
 fn app(sealer: Sealer, old_key: Key) -> sealstore::Result<Router> {
-    let whoami = async |session: Session| session.principal().unwrap_or("nobody").to_owned();
+    let whoami = async |session: Session| session.user().unwrap_or("nobody").to_owned();
     Ok(Router::new()
         .route("/", get(whoami))
         .layer(from_fn_with_state(old_key, adopt))

@@ -28,7 +28,7 @@ use crate::{ManualClock, Result, Sealer};
 /// let mut app = Router::new()
 ///     .route("/in", get(async |mut session: Session| session.sign_in("alice").await))
 ///     .route("/me", get(async |session: Session| {
-///         session.principal().map(str::to_owned).ok_or(axum::http::StatusCode::UNAUTHORIZED)
+///         session.user().map(str::to_owned).ok_or(axum::http::StatusCode::UNAUTHORIZED)
 ///     }))
 ///     .layer(layer);
 /// let visit = |path| Request::get(path).body(Body::empty());

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use sealstore::keyring::KeyRing;
 use sealstore::{Clock, Sealer};
 
-/// The least time that a contender's turn takes, and how many turns it gets.
+/// How long a contender's turn takes, and how many turns it gets.
 #[derive(Clone, Copy)]
 pub struct Rounds {
     pub millis: u64,
@@ -27,9 +27,12 @@ pub fn measure<const N: usize>(rounds: Rounds, mut contenders: [Contender<'_>; N
     };
     let round = Duration::from_millis(rounds.millis);
     let counts = contenders.each_mut().map(|contender| {
-        // Twice, so that one slow start does not make every round too short.
-        let is_enough = |&count: &u32| (0..2).all(|_| time(contender, count) >= round);
-        (5..31).map(|power| 1 << power).find(is_enough).unwrap()
+        // The best of three, so that one slow moment does not make every round too short.
+        let mut best = |count| (0..3).map(|_| time(contender, count)).min().unwrap();
+        let mut trials = (5..31).map(|power| 1 << power).map(|count| (count, best(count)));
+        let (count, took) = trials.find(|(_, took)| *took >= round).unwrap();
+        // Equal in time, and divisible among 32 tasks.
+        ((f64::from(count) * round.div_duration_f64(took)) as u32).max(1).next_multiple_of(32)
     });
     let mut samples = [(); N].map(|()| Vec::new());
     for _ in 0..rounds.count {

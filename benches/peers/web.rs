@@ -142,7 +142,7 @@ async fn our_sessions() -> Router {
             "/start",
             get(async |mut session: Session| session.sign_in("alice@example.org").await),
         )
-        .route("/read", get(async |session: Session| assert!(session.principal().is_some())))
+        .route("/read", get(async |session: Session| assert!(session.user().is_some())))
         .layer(
             ClientLayer::builder(sealer())
                 .sessions(Sessions::new().revocations(list))

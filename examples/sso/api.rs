@@ -45,7 +45,7 @@ pub async fn login(
 }
 
 pub async fn whoami(session: Session) -> Result<Json<Value>, StatusCode> {
-    Ok(Json(json!({ "user": session.principal().ok_or(StatusCode::UNAUTHORIZED)? })))
+    Ok(Json(json!({ "user": session.user().ok_or(StatusCode::UNAUTHORIZED)? })))
 }
 
 pub async fn logout(mut session: Session) -> Result<StatusCode> {
@@ -53,8 +53,8 @@ pub async fn logout(mut session: Session) -> Result<StatusCode> {
 }
 
 pub async fn logout_everywhere(app: State, session: Session) -> Result<StatusCode> {
-    if let Some(user) = session.principal() {
-        app.sessions.revoke_principal(user).await?;
+    if let Some(user) = session.user() {
+        app.sessions.revoke_user(user).await?;
     }
     logout(session).await
 }

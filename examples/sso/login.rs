@@ -84,7 +84,7 @@ pub async fn sign_out(session: Session) -> Result<Redirect> {
 
 pub async fn sign_out_everywhere(app: State, session: Session) -> Result<Redirect> {
     // Without a session there is no telling whose other sessions to end.
-    if session.principal().is_none() {
+    if session.user().is_none() {
         return Ok(Redirect::to("/login"));
     }
     api::logout_everywhere(app, session).await.map(|_| Redirect::to("/"))

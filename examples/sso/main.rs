@@ -72,7 +72,7 @@ async fn serve(flags: Flags) -> common::Outcome {
     let app = Arc::new(App {
         sessions,
         logins: Flows::new(sealer, "login", MINUTE * 10)?,
-        tickets: Tickets::stored(store.clone(), "service", MINUTE)?,
+        tickets: Tickets::on_server(store.clone(), "service", MINUTE)?,
         lockout: Lockout::allow_eviction(store),
         revocations,
         name: node.as_ref().map_or(address.to_string(), |node| node.id().into()),

@@ -79,7 +79,7 @@ pub struct Ticket {
 }
 
 pub async fn home(app: State, browser: Browser, session: Session) -> Result<Response> {
-    let mut home = Home { user: session.principal(), services: Vec::new() };
+    let mut home = Home { user: session.user(), services: Vec::new() };
     if let Some(user) = home.user {
         for service in &SERVICES {
             match browser.consent(user)?.check(service.url, &service.attributes(user)).await? {
@@ -98,7 +98,7 @@ pub async fn visit(
     name: Path<String>,
 ) -> Result<Response> {
     let service = Service::named(&name)?;
-    let (Some(user), Some(_)) = (session.principal(), session.authentication("password")) else {
+    let (Some(user), Some(_)) = (session.user(), session.authentication("password")) else {
         return Ok(Redirect::to("/login").into_response());
     };
     let mut attributes = service.attributes(user);
@@ -122,7 +122,7 @@ pub async fn decide(
     // Someone else may have signed in since the form was shown.
     let was_shown_to =
         |user: &&str| ticked.iter().any(|(name, value)| name == "shown-to" && value == user);
-    if let Some(user) = session.principal().filter(was_shown_to) {
+    if let Some(user) = session.user().filter(was_shown_to) {
         let approved: Vec<_> = ticked.into_iter().map(|(name, _)| name).collect();
         browser.consent(user)?.decide(service.url, &service.attributes(user), &approved).await?;
     }
@@ -130,7 +130,7 @@ pub async fn decide(
 }
 
 pub async fn withdraw(browser: Browser, session: Session, name: Path<String>) -> Result<Redirect> {
-    if let Some(user) = session.principal() {
+    if let Some(user) = session.user() {
         browser
             .consent(user)?
             .withdraw(&Subject::Service(Service::named(&name)?.url.into()))

@@ -39,7 +39,7 @@ impl Pairwise {
     }
 
     /// Keeps random identifiers in `store` for ever. It must not evict, and should be durable.
-    pub fn stored(store: impl ServerStorage + 'static) -> Result<Self> {
+    pub fn on_server(store: impl ServerStorage + 'static) -> Result<Self> {
         refuse_eviction(&store, "a store of pairwise identifiers", "")?;
         Ok(Self(Source::Stored(Arc::new(store))))
     }

@@ -22,7 +22,7 @@ const MAX_SEALED: usize = 64 << 10;
 /// use sealstore::{backend::MemoryStore, state::Tickets};
 ///
 /// # #[tokio::main] async fn main() -> sealstore::Result<()> {
-/// let codes = Tickets::stored(MemoryStore::new()?, "code", Duration::from_secs(60))?;
+/// let codes = Tickets::on_server(MemoryStore::new()?, "code", Duration::from_secs(60))?;
 /// let ticket = codes.issue("https://wiki.example", "alice").await?;
 ///
 /// let user: String = codes.redeem("https://wiki.example", &ticket).await?;
@@ -50,7 +50,7 @@ impl Tickets {
     ///
     /// `name` is 1 to 64 ASCII letters, digits, `-` or `_`. The store holds only a digest of each
     /// ticket. If it evicts one, that ticket is lost, which is safe.
-    pub fn stored(
+    pub fn on_server(
         store: impl ServerStorage + 'static,
         name: &str,
         lifetime: Duration,

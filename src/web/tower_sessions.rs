@@ -15,7 +15,7 @@ use super::Browser;
 use crate::backend::LoadStatus;
 use crate::encoding::digest_key;
 use crate::state::Revocations;
-use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp};
+use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp, storage};
 
 const CONTEXT: &str = "sealstore.tower";
 /// The browser's one record. A new session replaces the old, so the cookie does not grow.
@@ -80,42 +80,36 @@ impl TowerSessionStore {
         self
     }
 
-    /// The store, the key, and the id to keep in the record.
-    fn locate(&self, id: &Id) -> Result<(Arc<dyn StorageService>, String, String)> {
+    fn locate(&self, id: &Id) -> Result<Location<'_>> {
         Ok(match &self.place {
             Place::Browser(name) => {
-                (Arc::new(current()?.store(name)?), ONLY.into(), id.to_string())
+                let browser = current()?;
+                let (store, config) = (browser.store(name)?, &browser.0.config);
+                let lifetime = config.stores[store.slot].lifetime;
+                let in_browser = Some(InBrowser { lifetime, list: self.revocations.as_ref() });
+                Location {
+                    store: Arc::new(store),
+                    key: ONLY.into(),
+                    id: id.to_string(),
+                    in_browser,
+                }
             }
-            Place::Server(store) => (store.clone(), digest_key([id.to_string()]), String::new()),
+            Place::Server(store) => {
+                let key = digest_key([id.to_string()]);
+                Location { store: store.clone(), key, id: String::new(), in_browser: None }
+            }
         })
     }
 
-    /// In the browser, no later than a revocation would last, even if other writes renew the store.
-    fn expires(&self, record: &Record, store: &dyn StorageService) -> Result<Option<Timestamp>> {
-        let asked = Timestamp::from(SystemTime::from(record.expiry_date));
-        Ok(Some(match &self.place {
-            Place::Browser(name) => asked.min(store.now() + store_lifetime(name)?),
-            Place::Server(_) => asked,
-        }))
-    }
-
     async fn find(&self, id: &Id) -> Result<Option<Record>> {
-        let (store, key, name) = self.locate(id)?;
-        let Some(found) =
-            store.read_json::<Stored>(CONTEXT, &key).await?.filter(|found| found.value.0 == name)
-        else {
-            return Ok(None);
+        let Some(found) = self.locate(id)?.find().await? else {
+            return self.check_sent().await.map(|()| None);
         };
-        if let (Place::Browser(_), Some(list)) = (&self.place, &self.revocations)
-            && list.is_revoked(CONTEXT, &name).await?
-        {
-            return Ok(None);
-        }
         let expiry_date = SystemTime::from(found.expires.unwrap_or(Timestamp::MAX)).into();
         Ok(Some(Record { id: *id, data: found.value.1, expiry_date }))
     }
 
-    /// The id has come without its data. Read as absent, that would sign the user out.
+    /// Fails if the id has come without its data. Read as absent, that would sign the user out.
     async fn check_sent(&self) -> Result<()> {
         let Place::Browser(name) = &self.place else { return Ok(()) };
         match current()?.store(name)?.usage().await?.status {
@@ -127,42 +121,69 @@ impl TowerSessionStore {
     }
 
     async fn insert(&self, record: &Record) -> Result<()> {
-        let (store, key, name) = self.locate(&record.id)?;
-        let value = (name, &record.data);
-        if let Place::Server(_) = self.place {
-            return store
-                .create_json(CONTEXT, &key, &value, self.expires(record, &*store)?)
-                .await
-                .map(drop);
+        let at = self.locate(&record.id)?;
+        let (value, expires) = ((&at.id, &record.data), at.expires(record));
+        if at.in_browser.is_none() {
+            return at.store.create_json(CONTEXT, &at.key, &value, expires).await.map(drop);
         }
         // tower-sessions is about to replace its own cookie, whether or not that was withheld.
-        store.allow_overwrite();
-        store.put_json(CONTEXT, &key, &value, self.expires(record, &*store)?).await.map(drop)
+        at.store.allow_overwrite();
+        at.store.put_json(CONTEXT, &at.key, &value, expires).await.map(drop)
     }
 
     async fn update(&self, record: &Record) -> Result<()> {
-        let (store, key, name) = self.locate(&record.id)?;
-        if matches!(self.place, Place::Browser(_)) && self.find(&record.id).await?.is_none() {
+        let at = self.locate(&record.id)?;
+        if at.in_browser.is_some() && at.find().await?.is_none() {
             return Err(Error::NotFound);
         }
-        store
-            .update_json(CONTEXT, &key, &(name, &record.data), self.expires(record, &*store)?, None)
-            .await
-            .map(drop)
+        let value = (&at.id, &record.data);
+        at.store.update_json(CONTEXT, &at.key, &value, at.expires(record), None).await.map(drop)
     }
 
     async fn remove(&self, id: &Id) -> Result<()> {
-        let (store, key, name) = self.locate(id)?;
-        if let Place::Browser(store_name) = &self.place {
-            if self.find(id).await?.is_none() {
+        let at = self.locate(id)?;
+        if let Some(InBrowser { lifetime, list }) = at.in_browser {
+            if at.find().await?.is_none() {
                 return Ok(());
             }
-            if let Some(list) = &self.revocations {
+            if let Some(list) = list {
                 // A copy may have been renewed, but only for as long as the store lasts.
-                list.revoke(CONTEXT, &name, store.now() + store_lifetime(store_name)?).await?;
+                list.revoke(CONTEXT, &at.id, at.store.now() + lifetime).await?;
             }
         }
-        store.delete(CONTEXT, &key, None).await.map(drop)
+        at.store.delete(CONTEXT, &at.key, None).await.map(drop)
+    }
+}
+
+/// Where one session's record is.
+struct Location<'a> {
+    store: Arc<dyn StorageService>,
+    key: String,
+    /// The id to keep in the record.
+    id: String,
+    in_browser: Option<InBrowser<'a>>,
+}
+
+#[derive(Clone, Copy)]
+struct InBrowser<'a> {
+    lifetime: Duration,
+    list: Option<&'a Revocations>,
+}
+
+impl Location<'_> {
+    /// In the browser, no later than a revocation would last, even if other writes renew the store.
+    fn expires(&self, record: &Record) -> Option<Timestamp> {
+        let asked = Timestamp::from(SystemTime::from(record.expiry_date));
+        Some(self.in_browser.map_or(asked, |it| asked.min(self.store.now() + it.lifetime)))
+    }
+
+    async fn find(&self) -> Result<Option<storage::Record<Stored>>> {
+        let found = self.store.read_json::<Stored>(CONTEXT, &self.key).await?;
+        let Some(found) = found.filter(|found| found.value.0 == self.id) else { return Ok(None) };
+        match self.in_browser.and_then(|it| it.list) {
+            Some(list) if list.is_revoked(CONTEXT, &self.id).await? => Ok(None),
+            _ => Ok(Some(found)),
+        }
     }
 }
 
@@ -173,11 +194,6 @@ fn current() -> Result<Browser> {
         )
     };
     BROWSER.try_with(Browser::clone).map_err(outside)
-}
-
-fn store_lifetime(name: &str) -> Result<Duration> {
-    let config = &current()?.0.config;
-    Ok(config.stores[config.slot(name)?].lifetime)
 }
 
 fn store_error(error: Error) -> StoreError {
@@ -209,7 +225,6 @@ impl SessionStore for TowerSessionStore {
     }
 
     async fn load(&self, id: &Id) -> StoreResult<Option<Record>> {
-        self.check_sent().await.map_err(store_error)?;
         self.find(id).await.map_err(store_error)
     }
 

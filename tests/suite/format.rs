@@ -80,7 +80,7 @@ async fn the_librarys_own_records_still_read() {
         let sessions = Sessions::new().on_server(store.clone());
         let found = sessions.find_by_service("wiki", id).await.unwrap();
         assert_eq!(
-            (found[0].principal(), found[0].get("cart").unwrap()),
+            (found[0].user(), found[0].get("cart").unwrap()),
             (Some("alice"), Some(json!(["tea"])))
         );
     }
@@ -102,11 +102,11 @@ async fn the_librarys_own_records_still_read() {
     );
     let replayed = ReplayCache::new(store.clone()).unwrap().check("idp", "m-1", soon).await;
     assert!(matches!(replayed, Err(sealstore::Error::Replayed)));
-    let tickets = Tickets::stored(store.clone(), "code", Duration::from_secs(1)).unwrap();
+    let tickets = Tickets::on_server(store.clone(), "code", Duration::from_secs(1)).unwrap();
     assert_eq!(tickets.redeem::<String>("wiki", "n1.handle").await.unwrap(), "alice");
     assert_eq!(Lockout::new(store.clone()).unwrap().locked_until("bob").await.unwrap(), Some(soon));
     assert!(
-        Pairwise::stored(store.clone())
+        Pairwise::on_server(store.clone())
             .unwrap()
             .id("alice", "wiki")
             .await
@@ -130,15 +130,15 @@ async fn a_session_is_written_up_to_its_last_field_in_use() {
     use sealstore::StorageExt;
     let store = crate::support::memory(&ManualClock::new());
     let mut session = sealstore::state::Sessions::new().load(store.clone(), None).await.unwrap();
-    let from_principal = async || {
+    let from_user = async || {
         let stored = store.read_json::<Vec<Value>>("sealstore.session", "s").await;
         json!(stored.unwrap().unwrap().value[4..])
     };
     session.sign_in("alice").await.unwrap();
-    assert_eq!(from_principal().await, json!(["alice"]));
+    assert_eq!(from_user().await, json!(["alice"]));
     session.insert("n", &1).await.unwrap();
-    assert_eq!(from_principal().await, json!(["alice", null, {"n": 1}]));
+    assert_eq!(from_user().await, json!(["alice", null, {"n": 1}]));
     session.remove("n").await.unwrap();
     session.add_service("wiki", "w").await.unwrap();
-    assert_eq!(from_principal().await, json!(["alice", null, {}, [], [["wiki", "w"]]]));
+    assert_eq!(from_user().await, json!(["alice", null, {}, [], [["wiki", "w"]]]));
 }

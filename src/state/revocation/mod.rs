@@ -75,6 +75,14 @@ impl Target {
         let digest = digest(parts);
         Self(u128::from_be_bytes(std::array::from_fn(|at| digest[at])))
     }
+
+    pub(crate) fn session(id: &str) -> Self {
+        Self::new(["session", id])
+    }
+
+    pub(crate) fn user(name: &str) -> Self {
+        Self::new(["principal", name])
+    }
 }
 
 impl Revocations {

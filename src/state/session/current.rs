@@ -25,7 +25,7 @@ const HANDLE: &str = "i";
 ///
 /// Each change is stored at the call. On a server it is merged with what parallel requests have
 /// stored, and fails with [`Error::NotFound`] if one of them has ended the session. Names of
-/// principals, fields, methods and services are 1 to 1,024 bytes.
+/// users, fields, methods and services are 1 to 1,024 bytes.
 pub struct Session {
     sessions: Sessions,
     browser: Box<dyn StorageService>,
@@ -56,8 +56,8 @@ impl Session {
     }
 
     /// Who is signed in.
-    pub fn principal(&self) -> Option<&str> {
-        self.info.as_ref()?.principal()
+    pub fn user(&self) -> Option<&str> {
+        self.info.as_ref()?.user()
     }
 
     /// The application's value under `field`.
@@ -108,20 +108,20 @@ impl Session {
         .await
     }
 
-    /// Signs `principal` in, under a new id and with fresh timeouts.
+    /// Signs `user` in, under a new id and with fresh timeouts.
     ///
-    /// The same principal keeps everything, an anonymous session keeps its data, and another
-    /// principal's keeps nothing. The earlier session is ended as by a sign-out. One that the
+    /// The same user keeps everything, an anonymous session keeps its data, and another
+    /// user's keeps nothing. The earlier session is ended as by a sign-out. One that the
     /// browser withheld from a cross-site request is replaced, but copies of it live on.
-    pub async fn sign_in(&mut self, principal: &str) -> Result<()> {
-        check_name("a principal's name", principal)?;
+    pub async fn sign_in(&mut self, user: &str) -> Result<()> {
+        check_name("a user's name", user)?;
         // Without this, a revocation from a moment ago would arrive later and end the new session.
         if let Some(list) = &self.sessions.0.revocations {
             list.catch_up().await?;
         }
         let old = self.outgoing().await?;
         let mut new = self.blank();
-        new.principal = Some(principal.into());
+        new.user = Some(user.into());
         if let Some(old) = &old {
             inherit(&mut new, Fields::clone(old));
         }
@@ -286,7 +286,7 @@ impl Session {
             created: now,
             ends: now + settings.absolute,
             stamp: settings.revocations.as_ref().map_or(0, |list| list.stamp()),
-            principal: None,
+            user: None,
             binding: self.binding.clone(),
             data: Default::default(),
             authentications: Vec::new(),
@@ -331,8 +331,8 @@ impl Session {
                 .await?
                 .map(|last| last.value)),
             // Anyone can make anonymous sessions, so those must not fill the list.
-            (None, Some(list)) if stored.principal.is_some() => {
-                list.add(Target::new(["session", &stored.id]), stored.ends).await.map(|()| None)
+            (None, Some(list)) if stored.user.is_some() => {
+                list.add(Target::session(&stored.id), stored.ends).await.map(|()| None)
             }
             (None, _) => Ok(None),
         }
@@ -367,10 +367,10 @@ impl Session {
 }
 
 fn inherit(new: &mut Fields, old: Fields) {
-    if old.principal == new.principal {
+    if old.user == new.user {
         (new.data, new.authentications, new.services) =
             (old.data, old.authentications, old.services);
-    } else if old.principal.is_none() {
+    } else if old.user.is_none() {
         // Its authentications may have been someone else's.
         new.data = old.data;
     }

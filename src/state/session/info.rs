@@ -32,7 +32,7 @@ pub(super) struct Fields {
     #[serde(rename = "r")]
     pub(super) stamp: u64,
     #[serde(rename = "p", default)]
-    pub(super) principal: Option<String>,
+    pub(super) user: Option<String>,
     #[serde(rename = "b", default)]
     pub(super) binding: Option<String>,
     #[serde(rename = "d", default)]
@@ -46,7 +46,7 @@ pub(super) struct Fields {
 /// An array that stops at the last field in use, since every request carries and parses it.
 impl Serialize for Fields {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { id, created, ends, stamp, principal, binding, data, authentications, services } =
+        let Self { id, created, ends, stamp, user, binding, data, authentications, services } =
             self;
         let in_use = [
             binding.is_some(),
@@ -60,7 +60,7 @@ impl Serialize for Fields {
         array.serialize_element(created)?;
         array.serialize_element(ends)?;
         array.serialize_element(stamp)?;
-        array.serialize_element(principal)?;
+        array.serialize_element(user)?;
         if is_needed(0) {
             array.serialize_element(binding)?;
         }
@@ -106,8 +106,8 @@ impl SessionInfo {
     }
 
     /// Who is signed in.
-    pub fn principal(&self) -> Option<&str> {
-        self.0.principal.as_deref()
+    pub fn user(&self) -> Option<&str> {
+        self.0.user.as_deref()
     }
 
     /// When it began, or was last signed in to.

@@ -47,7 +47,7 @@ static EVERYONE: LazyLock<Target> = LazyLock::new(|| Target::new(["everyone"]));
 /// session.sign_in("alice").await?;
 /// session.add_authentication("password", Duration::from_secs(3600)).await?;
 /// session.insert("cart", &["tea"]).await?;
-/// assert_eq!(session.principal(), Some("alice"));
+/// assert_eq!(session.user(), Some("alice"));
 /// session.sign_out().await?;
 /// # Ok(()) }
 /// ```
@@ -124,13 +124,13 @@ impl Sessions {
     pub async fn revoke_session(&self, id: &str) -> Result<()> {
         match &self.0.server {
             Some(server) => server.delete(CONTEXT, &digest_key([id]), None).await.map(drop),
-            None => self.revoke(Target::new(["session", id])).await,
+            None => self.revoke(Target::session(id)).await,
         }
     }
 
-    /// Ends all of a principal's sessions so far. It needs a revocation list.
-    pub async fn revoke_principal(&self, principal: &str) -> Result<()> {
-        self.revoke(Target::new(["principal", principal])).await
+    /// Ends all of a user's sessions so far. It needs a revocation list.
+    pub async fn revoke_user(&self, user: &str) -> Result<()> {
+        self.revoke(Target::user(user)).await
     }
 
     /// Ends everyone's sessions so far. It needs a revocation list.
@@ -226,9 +226,9 @@ impl Sessions {
 fn targets(session: &Fields) -> ArrayVec<(Target, u64), 3> {
     let mut targets = ArrayVec::new();
     targets.push((*EVERYONE, session.stamp));
-    targets.push((Target::new(["session", &session.id]), 0));
-    if let Some(principal) = &session.principal {
-        targets.push((Target::new(["principal", principal]), session.stamp));
+    targets.push((Target::session(&session.id), 0));
+    if let Some(user) = &session.user {
+        targets.push((Target::user(user), session.stamp));
     }
     targets
 }

@@ -63,7 +63,7 @@ impl Site {
     }
 
     pub async fn user(&self, jar: &mut Jar) -> Option<String> {
-        self.visit(jar, async |session| Ok(session.principal().map(Into::into))).await
+        self.visit(jar, async |session| Ok(session.user().map(Into::into))).await
     }
 }
 

@@ -32,12 +32,12 @@ async fn a_logout_reaches_a_node_a_minute_away_within_two_seconds() {
     let (slow, fast) = (node(Duration::ZERO).await, node(MINUTE).await);
     for (one, other) in [(&slow, &fast), (&fast, &slow)] {
         let mut before = other.signed_in("alice").await;
-        one.sessions.revoke_principal("alice").await.unwrap();
+        one.sessions.revoke_user("alice").await.unwrap();
         assert_eq!(one.user(&mut before).await, None);
         tokio::time::sleep(SECOND * 2).await;
         assert_eq!(other.user(&mut before).await, None);
 
-        one.sessions.revoke_principal("alice").await.unwrap();
+        one.sessions.revoke_user("alice").await.unwrap();
         let mut after = other.signed_in("alice").await;
         tokio::time::sleep(SECOND * 2).await;
         assert!(one.user(&mut after).await.and(other.user(&mut after).await).is_some());
@@ -143,7 +143,7 @@ async fn a_store_that_loses_the_log_does_not_make_sessions_immune() {
     store.delete_context("sealstore.revocation").await.unwrap();
     time.advance(SECOND);
     let writer = writer.await.unwrap();
-    Sessions::new().revocations(writer.clone()).revoke_principal("alice").await.unwrap();
+    Sessions::new().revocations(writer.clone()).revoke_user("alice").await.unwrap();
     for id in 200..300 {
         writer.revoke("t", &id.to_string(), time.now() + HOUR).await.unwrap();
     }
@@ -160,6 +160,6 @@ async fn an_evicting_store_needs_an_opt_in() {
     store.0.may_evict = true;
     assert_err!(manual(store.clone()).start().await, Error::Config(_));
     assert_err!(sealstore::state::Lockout::new(store.clone()), Error::Config(_));
-    assert_err!(sealstore::state::Pairwise::stored(store.clone()), Error::Config(_));
+    assert_err!(sealstore::state::Pairwise::on_server(store.clone()), Error::Config(_));
     manual(store).allow_eviction().start().await.unwrap();
 }

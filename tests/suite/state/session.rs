@@ -47,7 +47,7 @@ mod checks {
         }
         site.time.advance(MINUTE);
         site.visit(&mut jar, async |s| {
-            assert_eq!((s.principal(), s.authentication("otp")), (Some("bob"), None));
+            assert_eq!((s.user(), s.authentication("otp")), (Some("bob"), None));
             Ok(())
         })
         .await;
@@ -116,7 +116,7 @@ mod checks {
         let id = site.visit(&mut jars[0], async |s| Ok(s.info().unwrap().id().to_owned())).await;
         site.sessions.revoke_session(&id).await.unwrap();
         assert_eq!(alive(&mut jars).await, [false, true, true, true]);
-        site.sessions.revoke_principal("ann").await.unwrap();
+        site.sessions.revoke_user("ann").await.unwrap();
         jars[0] = site.signed_in("ann").await;
         assert_eq!(alive(&mut jars).await, [true, false, false, true]);
         site.sessions.revoke_all().await.unwrap();
@@ -212,7 +212,7 @@ async fn the_extractor_binds_as_configured_and_fails_closed() {
     let layer = ClientLayer::builder(sealer(&ManualClock::new())).sessions(Sessions::new());
     let layer =
         layer.bind_sessions(|request| Some(request.headers.get("x-device")?.to_str().ok()?.into()));
-    let routes = get(async |s: Session| s.principal().is_some().to_string())
+    let routes = get(async |s: Session| s.user().is_some().to_string())
         .post(async |mut s: Session| s.sign_in("a").await);
     let port = crate::support::http::serve(
         axum::Router::new().route("/", routes).layer(layer.build().unwrap()),
@@ -252,6 +252,6 @@ async fn a_forged_session_from_the_future_is_refused() {
             .put_json("sealstore.session", "s", &forged, None)
             .await
             .unwrap();
-        assert_eq!(browser.session(None).await.unwrap().principal().is_some(), accepted);
+        assert_eq!(browser.session(None).await.unwrap().user().is_some(), accepted);
     }
 }

@@ -65,7 +65,8 @@ async fn either_kind_of_ticket_is_redeemed_once_by_its_audience() {
     let store = link(&memory(&time));
     let sealed =
         Tickets::sealed(sealer(&time), ReplayCache::new(store.clone()).unwrap(), "code", MINUTE);
-    for other_node in [Tickets::stored(store.clone(), "code", MINUTE).unwrap(), sealed.unwrap()] {
+    for other_node in [Tickets::on_server(store.clone(), "code", MINUTE).unwrap(), sealed.unwrap()]
+    {
         let tickets = other_node.clone().node_prefix("node-1").unwrap();
         let ticket = tickets.issue("wiki", "alice").await.unwrap();
         let body = ticket.strip_prefix("node-1.").unwrap();
@@ -118,7 +119,7 @@ async fn pairwise_identifiers_are_stable_and_distinct() {
         "4e4496dc623fd10febbcc4561bf228fdc2bf335a"
     );
     assert_err!(computed.replace("alice", "wiki").await, Error::Unsupported(_));
-    let stored = Pairwise::stored(link(&memory(&ManualClock::new()))).unwrap();
+    let stored = Pairwise::on_server(link(&memory(&ManualClock::new()))).unwrap();
     for ids in [&computed, &stored] {
         let all = join_all(
             [("ab", "c"), ("ab", "c"), ("a", "bc")].map(|(user, service)| ids.id(user, service)),
