@@ -50,27 +50,32 @@ fn cookie(profile: &Profile) -> Cookie<'static> {
     cookie.path("/").secure(true).http_only(true).same_site(cookie::SameSite::Lax).build()
 }
 
-/// An application, and the cookies that its `/start` route set.
-struct App<'r>(Router, HeaderValue, &'r Runtime);
+/// An application, and each browser's cookies after a visit to its `/start` route.
+struct App<'r>(Router, Vec<HeaderValue>, &'r Runtime);
 
 impl<'r> App<'r> {
-    fn new(mut router: Router, runtime: &'r Runtime) -> Self {
-        let response = runtime
-            .block_on(router.call(Request::get("/start").body(Body::empty()).unwrap()))
-            .unwrap();
-        let set = response.headers().get_all("set-cookie").iter();
-        let pairs = set.map(|line| line.to_str().unwrap().split(';').next().unwrap());
-        let header = [FOREIGN].into_iter().chain(pairs).collect::<Vec<_>>().join("; ");
-        Self(router.with_state(()), header.try_into().unwrap(), runtime)
+    fn new(router: Router, browsers: usize, runtime: &'r Runtime) -> Self {
+        let mut router = router.with_state(());
+        let start = |_| {
+            let request = Request::get("/start").body(Body::empty()).unwrap();
+            let response = runtime.block_on(router.call(request)).unwrap();
+            let set = response.headers().get_all("set-cookie").iter();
+            let pairs = set.map(|line| line.to_str().unwrap().split(';').next().unwrap());
+            [FOREIGN].into_iter().chain(pairs).collect::<Vec<_>>().join("; ").try_into().unwrap()
+        };
+        let cookies = (0..browsers).map(start).collect();
+        Self(router, cookies, runtime)
     }
 
+    /// The browsers take turns.
     fn on(&self, path: &'static str) -> impl FnMut(u32) {
         let (mut router, uri) = (self.0.clone(), axum::http::Uri::from_static(path));
+        let mut browsers = self.1.iter().cycle();
         move |count| {
             self.2.block_on(async {
-                for _ in 0..count {
+                for cookies in browsers.by_ref().take(count as usize) {
                     let request =
-                        Request::get(uri.clone()).header(http::header::COOKIE, self.1.clone());
+                        Request::get(uri.clone()).header(http::header::COOKIE, cookies.clone());
                     let response = router.call(request.body(Body::empty()).unwrap()).await.unwrap();
                     assert_eq!(black_box(response).status(), 200);
                 }
@@ -174,16 +179,8 @@ pub fn run() {
     let bare = ["/start", "/read", "/write", "/idle"]
         .iter()
         .fold(Router::new(), |r, path| r.route(path, get(async || ())));
-    let routers = [
-        bare,
-        ours(),
-        tower_cookies(),
-        axum_extra(),
-        runtime.block_on(our_sessions()),
-        tower_sessions(),
-    ];
-    let [bare, ours, tower, extra, our_sessions, their_sessions] =
-        routers.map(|router| App::new(router, &runtime));
+    let [bare, ours, tower, extra] =
+        [bare, ours(), tower_cookies(), axum_extra()].map(|router| App::new(router, 1, &runtime));
 
     for (work, path, target) in [
         ("added to a route: read", "/read", 2.0),
@@ -205,7 +202,12 @@ pub fn run() {
         theirs - base,
         Some(1.0),
     );
-    let [ours, theirs] =
-        measure(SHORT, [&mut our_sessions.on("/read"), &mut their_sessions.on("/read")]);
-    report("a signed-in request, revocation checked", ours, "tower-sessions", theirs, Some(1.0));
+
+    for (work, browsers) in [("signed in: one browser", 1), ("signed in: 10,000 browsers", 10_000)]
+    {
+        let [ours, theirs] = [runtime.block_on(our_sessions()), tower_sessions()]
+            .map(|router| App::new(router, browsers, &runtime));
+        let [ours, theirs] = measure(SHORT, [&mut ours.on("/read"), &mut theirs.on("/read")]);
+        report(work, ours, "tower-sessions", theirs, Some(1.0));
+    }
 }
