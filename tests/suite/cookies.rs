@@ -273,3 +273,24 @@ async fn emptying_and_refilling_a_store_does_not_dodge_the_budget() {
     t.put("c", "k", &noise(1_000), None).await.unwrap();
     assert_err!(s.put("c", "k", &noise(900), None).await, Error::TooLarge { limit: 2_000, .. });
 }
+
+#[tokio::test]
+async fn the_stated_capacity_fits_wherever_chunks_break() {
+    let sealer = sealer(&ManualClock::new());
+    for name in ["s", "ss", "sss", "ssss"] {
+        for budget in (4_090..4_130).chain(8_200..8_240) {
+            let layer = ClientLayer::builder(sealer.clone())
+                .store(StoreConfig::persistent(name, DAY * 400))
+                .response_budget(budget)
+                .browser_budget(budget);
+            let (layer, mut jar) = (layer.build().unwrap(), Jar::default());
+            let browser = jar.open(&layer);
+            let store = browser.store(name).unwrap();
+            let value = "x".repeat(store.capabilities().max_value_bytes - "ck".len());
+            store.create("c", "k", &value, store.expires_in(DAY * 400)).await.unwrap();
+            jar.save(&browser);
+            let again = jar.open(&layer).store(name).unwrap().read("c", "k").await;
+            assert_eq!(again.unwrap().unwrap().value, value);
+        }
+    }
+}

@@ -7,7 +7,7 @@ use sealstore::state::Revocations;
 use sealstore::web::{ClientLayer, StoreConfig};
 use sealstore::{ManualClock, StorageExt};
 
-use crate::support::jar::open;
+use crate::support::jar::{Jar, open};
 use crate::support::{SECOND, memory, rotate, sealer};
 
 #[derive(Default)]
@@ -73,4 +73,18 @@ async fn the_documented_metrics_are_recorded() {
     for name in in_any_build.iter().chain(of_stores.iter().filter(|_| cfg!(feature = "sqlite"))) {
         assert!(names.0.lock().unwrap().contains(&format!("sealstore_{name}")), "{name}");
     }
+}
+
+#[tokio::test]
+async fn an_unknown_key_counts_once_and_a_refused_write_not_at_all() {
+    let (names, time, mut jar) = (Names::default(), ManualClock::new(), Jar::default());
+    let [stranger, layer] = [(); 2].map(|()| {
+        ClientLayer::builder(sealer(&time)).store(StoreConfig::session("s")).build().unwrap()
+    });
+    jar.visit(&stranger, async |store| store.put("c", "k", "v", None).await.unwrap()).await;
+
+    let _recording = metrics::set_default_local_recorder(&names);
+    let large = "x".repeat(4_000);
+    jar.visit(&layer, async |store| store.put("c", "k", &large, None).await.unwrap_err()).await;
+    assert_eq!(*names.0.lock().unwrap(), ["sealstore_open_failures_total reason=unknown_key"]);
 }

@@ -122,6 +122,21 @@ async fn an_outage_is_not_read_as_not_revoked() {
 }
 
 #[tokio::test]
+async fn a_copy_goes_stale_by_its_own_stores_clock() {
+    let (time, list_time) = (ManualClock::new(), ManualClock::new());
+    let link = link(&memory(&list_time));
+    let sessions = Sessions::new().revocations(manual(link.clone()).start().await.unwrap());
+    let layer = ClientLayer::builder(sealer(&time)).sessions(sessions).build().unwrap();
+    let site = Site { layer, ..Site::new(&time, None).await };
+    let jar = site.signed_in("alice").await;
+
+    link.set_down(true);
+    assert_eq!(jar.open(&site.layer).session(None).await.unwrap().user(), Some("alice"));
+    list_time.advance(SECOND * 6);
+    assert_err!(jar.open(&site.layer).session(None).await, Error::Unavailable(_));
+}
+
+#[tokio::test]
 async fn asking_every_time_leaves_no_delay() {
     let time = ManualClock::new();
     let store = memory(&time);

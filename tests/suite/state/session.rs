@@ -149,7 +149,7 @@ mod checks {
         let browser = || if site.on_server { jar.open(&site.layer) } else { shared.clone() };
         let sessions =
             join_all((0..12).map(async |_| browser().session(None).await.unwrap())).await;
-        join_all(sessions.into_iter().enumerate().map(async |(number, mut session)| {
+        join_all(sessions.into_iter().enumerate().map(|(number, mut session)| async move {
             session.insert(&number.to_string(), &number).await.unwrap();
             session.modify("count", |count| count.unwrap_or(0) + 1).await.unwrap();
         }))
