@@ -3,10 +3,15 @@
 use crate::Timestamp;
 use crate::backend::client::RecordMap;
 
-/// Whatever decodes must survive a write and decode again.
+/// Whatever decodes must be found without decoding, and survive a write and decode again.
 pub fn record_map(bytes: &[u8]) {
     let now = Timestamp::from_millis(1_000);
-    if let Ok(mut map) = RecordMap::decode(bytes, now) {
+    let decoded = RecordMap::decode(bytes, now);
+    assert!(decoded.is_ok() || RecordMap::find(bytes, "c", "k", now).is_err());
+    if let Ok(mut map) = decoded {
+        for key in map.keys("c").chain(["k"]).take(8) {
+            assert_eq!(RecordMap::find(bytes, "c", key, now).ok(), map.get("c", key).ok());
+        }
         map.put("c", "k", "v", None);
         let len = map.len();
         let draft = map.encode(now).unwrap();

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use axum::body::Body;
-use axum::http::{HeaderValue, Request};
+use axum::http::{HeaderMap, HeaderValue, Request};
 use axum::{Router, extract::State, routing::get};
 use axum_extra::extract::PrivateCookieJar;
 use sealstore::StorageExt;
@@ -18,6 +18,22 @@ use tower_cookies::{Cookie, CookieManagerLayer, Cookies, Key};
 use crate::harness::{SHORT, measure, report, runtime, sealer};
 
 const FOREIGN: &str = "_ga=GA1.2.1234567890.1700000000; theme=dark";
+
+/// What else a browser sends when it follows a link within a site.
+const USUAL_HEADERS: [(&str, &str); 12] = [
+    ("host", "example.org"),
+    ("connection", "keep-alive"),
+    ("upgrade-insecure-requests", "1"),
+    ("user-agent", "Mozilla/5.0 (X11; Linux x86_64)"),
+    ("accept", "text/html,*/*;q=0.8"),
+    ("sec-fetch-site", "same-origin"),
+    ("sec-fetch-mode", "navigate"),
+    ("sec-fetch-user", "?1"),
+    ("sec-fetch-dest", "document"),
+    ("referer", "https://example.org/"),
+    ("accept-encoding", "gzip, deflate, br"),
+    ("accept-language", "en"),
+];
 
 #[derive(Serialize, Deserialize)]
 struct Profile {
@@ -71,15 +87,20 @@ impl<'r> App<'r> {
     fn on(&self, path: &'static str) -> impl FnMut(u32) {
         let (mut router, uri) = (self.0.clone(), axum::http::Uri::from_static(path));
         let mut browsers = self.1.iter().cycle();
+        let usual = HeaderMap::from_iter(
+            USUAL_HEADERS
+                .map(|(name, value)| (name.parse().unwrap(), HeaderValue::from_static(value))),
+        );
         move |count| {
-            self.2.block_on(async {
+            // Or Tokio would pause a contender that takes locks, as if all were one long request.
+            self.2.block_on(tokio::task::unconstrained(async {
                 for cookies in browsers.by_ref().take(count as usize) {
-                    let request =
-                        Request::get(uri.clone()).header(http::header::COOKIE, cookies.clone());
-                    let response = router.call(request.body(Body::empty()).unwrap()).await.unwrap();
-                    assert_eq!(black_box(response).status(), 200);
+                    let mut request = Request::get(uri.clone()).body(Body::empty()).unwrap();
+                    *request.headers_mut() = usual.clone();
+                    request.headers_mut().insert(http::header::COOKIE, cookies.clone());
+                    assert_eq!(black_box(router.call(request).await.unwrap()).status(), 200);
                 }
-            })
+            }))
         }
     }
 }

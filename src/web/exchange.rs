@@ -29,6 +29,8 @@ pub(super) struct Slot {
     pub(super) content: Option<Content>,
     pub(super) update: Option<Update>,
     overwrite: bool,
+    /// Its blob is under an unknown key, and gets a last try once the ring has been reloaded.
+    awaits_key: bool,
     pub(super) spill: Spill,
     #[cfg(feature = "axum")]
     pub(super) local: Option<Box<super::local::LocalSlot>>,
@@ -156,15 +158,15 @@ impl Exchange {
     /// `last_try`.
     fn open(&self, slot: usize, now: Timestamp, last_try: bool) -> Result<Option<Payload>> {
         let state = &mut self.slots()?[slot];
-        if state.content.is_none() {
+        if state.content.is_none() && (last_try || !state.awaits_key) {
             let content = match self.config.stores[slot].local {
                 #[cfg(feature = "axum")]
                 true => self.open_local(slot, state, now)?,
                 _ => self.open_cookies(slot, &mut state.spill, now),
             };
-            if last_try || content.status != LoadStatus::Rejected(OpenError::UnknownKey) {
-                state.content = Some(content);
-            }
+            state.awaits_key =
+                !last_try && content.status == LoadStatus::Rejected(OpenError::UnknownKey);
+            state.content = Some(content).filter(|_| !state.awaits_key);
         }
         Ok(state
             .content

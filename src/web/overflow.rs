@@ -46,7 +46,8 @@ pub(super) struct Spill {
     pub(super) unread: bool,
     /// The record that this request wrote, which no browser knows of yet.
     written: Option<String>,
-    /// Held across the server calls of a write.
+    /// Held across the server calls of a write. All stores take the first one's, since they share
+    /// the budgets.
     turns: Option<Arc<tokio::sync::Mutex<()>>>,
 }
 
@@ -95,7 +96,7 @@ impl Exchange {
         draft: Draft,
         now: Timestamp,
     ) -> Result<bool> {
-        let turns = self.slots()?[slot].spill.turns.get_or_insert_default().clone();
+        let turns = self.slots()?[0].spill.turns.get_or_insert_default().clone();
         let _turn = turns.lock().await;
         let (fits, arrived) = {
             let mut slots = self.slots()?;

@@ -3,7 +3,9 @@
 use std::sync::Mutex;
 
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};
-use sealstore::state::Revocations;
+use sealstore::cluster::SharedRing;
+use sealstore::keyring::Secret;
+use sealstore::state::{Revocations, Sessions};
 use sealstore::web::{ClientLayer, StoreConfig};
 use sealstore::{ManualClock, StorageExt};
 
@@ -87,4 +89,19 @@ async fn an_unknown_key_counts_once_and_a_refused_write_not_at_all() {
     let large = "x".repeat(4_000);
     jar.visit(&layer, async |store| store.put("c", "k", &large, None).await.unwrap_err()).await;
     assert_eq!(*names.0.lock().unwrap(), ["sealstore_open_failures_total reason=unknown_key"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_a_shared_ring_an_unknown_key_is_tried_before_and_after_a_reload() {
+    let (names, time, mut jar) = (Names::default(), ManualClock::new(), Jar::default());
+    let ring = SharedRing::new(memory(&time), [Secret::generate().unwrap()]).unwrap();
+    let [stranger, layer] = [sealer(&time), ring.sealer().await.unwrap()]
+        .map(|sealer| ClientLayer::builder(sealer).sessions(Sessions::new()).build().unwrap());
+    let browser = jar.open(&stranger);
+    browser.session(None).await.unwrap().sign_in("alice").await.unwrap();
+    jar.save(&browser);
+
+    let _recording = metrics::set_default_local_recorder(&names);
+    assert_eq!(jar.open(&layer).session(None).await.unwrap().user(), None);
+    assert_eq!(*names.0.lock().unwrap(), ["sealstore_open_failures_total reason=unknown_key"; 2]);
 }

@@ -230,6 +230,14 @@ async fn the_extractor_binds_as_configured_and_fails_closed() {
     assert_eq!(jar.call(port, "POST /", "").await.status, 400);
 }
 
+/// With a list, each step of the clock makes its copy stale, and the session takes the slow way.
+#[tokio::test]
+async fn timeouts_hold_with_no_revocation_list() {
+    let time = ManualClock::new();
+    let layer = ClientLayer::builder(sealer(&time)).sessions(Sessions::new()).build().unwrap();
+    checks::timeouts_hold_and_renewal_is_rare(Site { layer, ..Site::new(&time, None).await }).await;
+}
+
 #[test]
 fn a_store_that_would_cut_sessions_short_is_refused() {
     let layer = ClientLayer::builder(sealer(&ManualClock::new()))
