@@ -25,29 +25,25 @@ enum Source {
 impl Incoming {
     #[inline]
     pub(super) fn new(method: &Method, headers: &HeaderMap) -> Self {
-        let (mut first, mut rest) = (None, Vec::new());
-        let (mut site, mut destination) = (None, None);
-        // One pass over a browser's dozen headers is quicker than hashing the names sought.
-        for (name, value) in headers {
-            if name == COOKIE {
-                match first {
-                    None => first = Some(value.clone()),
-                    Some(_) => rest.push(value.clone()),
+        let source = match headers.get(&FETCH_SITE) {
+            Some(site) if site == "cross-site" => {
+                let top_level = headers.get(&FETCH_DEST).is_none_or(|dest| dest == "document");
+                if top_level && method.is_safe() {
+                    Source::CrossSiteLink
+                } else {
+                    Source::CrossSite
                 }
-            } else if name == FETCH_SITE {
-                site = site.or(Some(value));
-            } else if name == FETCH_DEST {
-                destination = destination.or(Some(value));
+            }
+            _ => Source::SameSiteOrUnknown,
+        };
+        let mut incoming = Self { first: None, rest: Vec::new(), source };
+        for header in headers.get_all(COOKIE) {
+            match incoming.first {
+                None => incoming.first = Some(header.clone()),
+                Some(_) => incoming.rest.push(header.clone()),
             }
         }
-        let source = if site.is_none_or(|site| site != "cross-site") {
-            Source::SameSiteOrUnknown
-        } else if destination.is_none_or(|it| it == "document") && method.is_safe() {
-            Source::CrossSiteLink
-        } else {
-            Source::CrossSite
-        };
-        Self { first, rest, source }
+        incoming
     }
 
     /// Whether a browser leaves a cookie with this attribute out of this request.
