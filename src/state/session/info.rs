@@ -18,7 +18,7 @@ pub struct SessionInfo(pub(super) Stored);
 /// Boxed, since it passes through several futures on every request.
 pub(super) type Stored = Box<Fields>;
 
-/// Read from an array or an object, as `docs/format.md` specifies.
+/// Read from an array or an object, as `docs/format.md` specifies, so the order here is fixed.
 #[derive(Clone, Deserialize)]
 pub(super) struct Fields {
     #[serde(rename = "i")]
