@@ -184,27 +184,19 @@ impl Inner {
     }
 
     async fn check_in(&self, new_state: Option<NodeState>) -> Result<()> {
-        let (mut state, mut backoff) = (self.state.lock().await, Backoff::default());
+        let mut state = self.state.lock().await;
         if *state != NodeState::Down {
             *state = new_state.unwrap_or(*state);
         }
-        loop {
-            let old = self.registry.read(&self.id).await?;
-            if *self.taken_over.borrow()
-                || old.as_ref().is_some_and(|old| self.is_superseded_by(&old.value))
-            {
+        let renew = |old: Option<NodeRecord>| {
+            if *self.taken_over.borrow() || old.is_some_and(|old| self.is_superseded_by(&old)) {
                 self.taken_over.send_replace(true);
                 return Err(self.lost_id());
             }
-            if self
-                .registry
-                .write(&self.id, &self.record(*state), old.map(|old| old.version))
-                .await?
-            {
-                return self.registry.set_listed(&self.id, true).await;
-            }
-            backoff.wait().await?;
-        }
+            Ok(self.record(*state))
+        };
+        self.registry.modify(&self.id, renew).await?;
+        self.registry.set_listed(&self.id, true).await
     }
 
     /// A change of keys is reported at once, so that an operator sees a rotation arrive.

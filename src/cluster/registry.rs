@@ -166,6 +166,16 @@ impl Registry {
         Ok(replace(&self.store, CONTEXT, &key(id), &to_json(node)?, None, seen).await?.is_some())
     }
 
+    /// Stores what `change` makes of a node's record. It runs again after a lost race.
+    pub(super) async fn modify(
+        &self,
+        id: &str,
+        change: impl Fn(Option<NodeRecord>) -> Result<NodeRecord> + Send,
+    ) -> Result<()> {
+        let change = move |old: Option<Record<_>>| Ok((change(old.map(|old| old.value))?, None));
+        self.store.modify_json(CONTEXT, &key(id), change).await.map(drop)
+    }
+
     pub(super) async fn remove(&self, id: &str, seen: Version) -> Result<()> {
         match self.store.delete(CONTEXT, &key(id), Some(seen)).await {
             Err(Error::VersionMismatch) => Ok(()),
