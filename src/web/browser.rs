@@ -7,7 +7,7 @@ use tower_cookies::{Cookie, Cookies};
 
 use super::caching::{forbid_shared_caching, vary_on_cookie};
 use super::config::{CONSENT_STORE, SESSION_STORE};
-use super::exchange::{Exchange, Outgoing};
+use super::exchange::{Exchange, Outgoing, Slot};
 use crate::backend::ClientStore;
 use crate::state::{Consent, Session};
 use crate::storage::Soon;
@@ -50,10 +50,7 @@ impl Browser {
     /// The layer does this itself. Call it once, after [`ClientLayer::open`](super::ClientLayer::open).
     #[inline]
     pub fn save(&self, response: &mut HeaderMap) {
-        let slots = self.0.close();
-        if !slots.is_empty() {
-            self.0.finish(slots).write_to(response);
-        }
+        self.0.respond(self.0.close(), response);
     }
 
     /// [`save`](Self::save), which takes no lock if nothing else holds the stores any more.
@@ -62,9 +59,7 @@ impl Browser {
         match Arc::try_unwrap(self.0) {
             Ok(mut exchange) => {
                 let slots = exchange.close_alone();
-                if !slots.is_empty() {
-                    exchange.finish(slots).write_to(response);
-                }
+                exchange.respond(slots, response);
             }
             Err(shared) => Self(shared).save(response),
         }
@@ -81,6 +76,16 @@ impl Browser {
 
 fn missing(setting: &str) -> Error {
     Error::Config(format!("this needs `{setting}` to be called on the `ClientLayer`'s builder"))
+}
+
+impl Exchange {
+    /// A request that used no store has no slots, and leaves the response alone.
+    #[inline]
+    fn respond(&self, slots: Vec<Slot>, response: &mut HeaderMap) {
+        if !slots.is_empty() {
+            self.finish(slots).write_to(response);
+        }
+    }
 }
 
 impl Outgoing {
