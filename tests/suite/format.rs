@@ -142,3 +142,25 @@ async fn a_session_is_written_up_to_its_last_field_in_use() {
     session.add_service("wiki", "w").await.unwrap();
     assert_eq!(from_user().await, json!(["alice", null, {}, [], [["wiki", "w"]]]));
 }
+
+#[tokio::test]
+async fn each_kind_of_stored_revocation_still_ends_a_session() {
+    use sealstore::StorageExt;
+    use sealstore::state::{Revocations, Sessions};
+    let time = ManualClock::at(sealstore::Timestamp::from_millis(1_760_000_000_000));
+    let store = crate::support::memory(&time);
+    let records: Vec<[String; 3]> =
+        serde_json::from_str(include_str!("../fixtures/records.json")).unwrap();
+    for [context, key, value] in records {
+        store.create(&context, &key, &value, None).await.unwrap();
+    }
+    let heads: Vec<(String, bool, String)> =
+        serde_json::from_str(include_str!("../fixtures/revocations.json")).unwrap();
+    for (revoked, ends, head) in heads {
+        store.put("sealstore.revocation", "head", &head, None).await.unwrap();
+        let list = Revocations::builder(store.clone()).start().await.unwrap();
+        let sessions = Sessions::new().on_server(store.clone()).revocations(list);
+        let found = sessions.find_by_service("wiki", "w-1").await.unwrap();
+        assert_eq!(found.is_empty(), ends, "{revoked}");
+    }
+}
