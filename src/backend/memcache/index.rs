@@ -4,7 +4,8 @@
 
 use async_memcached::{AsciiProtocol, MetaProtocol};
 
-use super::items::{self, Address, Connection, Name, applied, cas, failed};
+use super::address::{self, Address, Name};
+use super::items::{Connection, applied, cas, failed};
 use crate::encoding::digest;
 use crate::storage::Backoff;
 use crate::{Error, Result};
@@ -13,7 +14,7 @@ const MAX_BYTES: usize = 128 << 10;
 const BATCH: usize = 100;
 
 fn name(context: &str) -> Name {
-    items::name(b'i', &digest([context]))
+    address::name(b'i', &digest([context]))
 }
 
 pub(super) async fn add(connection: &mut Connection, context: &str, key: &str) -> Result<()> {

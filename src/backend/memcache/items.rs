@@ -13,10 +13,9 @@ use async_memcached::{
     AsciiProtocol, Client, Error as DriverError, MetaProtocol, MetaValue, Status,
 };
 
-use super::server::{Settings, first_u64};
+use super::address::{Address, Name, marker};
 use crate::backend::envelope::{self, expiry_from_number, expiry_to_number, retention};
 use crate::clock::DAY;
-use crate::encoding::{digest, fill_with_base64};
 use crate::storage::{Backoff, Record, Version, is_live};
 use crate::{Clock, Error, Result, Timestamp};
 
@@ -25,33 +24,11 @@ const MARKER_VALUE: &str = "1000000000000000000";
 /// In place of a CAS number, for a record that has not been rewritten: the item's own.
 const BORN_HERE: u64 = 0;
 
-/// Digests, so that no user's text reaches a protocol line.
-pub(super) struct Address {
-    marker: Name,
-    item: Name,
-    pub(super) hash: u64,
-}
-
-impl Address {
-    pub(super) fn new(context: &str, key: &str) -> Self {
-        let digest = digest([context, key]);
-        Self { marker: marker(context), item: name(b'r', &digest), hash: first_u64(&digest) }
-    }
-}
-
-pub(super) type Name = [u8; 44];
-
-/// `sealstore:`, the kind of item, a colon, and 24 bytes of the digest in base64.
-pub(super) fn name(kind: u8, digest: &[u8; 32]) -> Name {
-    let mut name = [0; _];
-    name[..12].copy_from_slice(b"sealstore:?:");
-    name[10] = kind;
-    fill_with_base64(&digest[..24], &mut name[12..]);
-    name
-}
-
-fn marker(context: &str) -> Name {
-    name(b'm', &digest([context]))
+/// How the server was set up when a connection to it was made.
+#[derive(Clone, Copy)]
+pub(super) struct Settings {
+    pub(super) evicts: bool,
+    pub(super) max_value_bytes: usize,
 }
 
 pub(super) struct Connection {

@@ -1,5 +1,6 @@
 //! memcached, on one server or several.
 
+mod address;
 mod index;
 mod items;
 mod server;
@@ -9,7 +10,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::future::{join_all, try_join_all};
 
-use self::items::{Address, Connection};
+use self::address::Address;
+use self::items::Connection;
 use self::server::Server;
 use super::ConnectOptions;
 use super::remote::Remote;

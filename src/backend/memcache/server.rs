@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use super::items::Connection;
+use super::address::first_u64;
+use super::items::{Connection, Settings};
 use crate::backend::ConnectOptions;
 use crate::backend::remote::Remote;
 use crate::encoding::digest;
@@ -17,12 +18,6 @@ use crate::{Clock, Error, Result};
 
 /// What memcached and our envelope add to a value, rounded up.
 const ITEM_OVERHEAD: usize = 512;
-
-#[derive(Clone, Copy)]
-pub(super) struct Settings {
-    pub(super) evicts: bool,
-    pub(super) max_value_bytes: usize,
-}
 
 pub(super) struct Server {
     pool: Pool<Connector>,
@@ -89,10 +84,6 @@ impl Server {
         }
         outcome
     }
-}
-
-pub(super) fn first_u64(digest: &[u8; 32]) -> u64 {
-    u64::from_be_bytes(std::array::from_fn(|at| digest[at]))
 }
 
 impl Connector {
