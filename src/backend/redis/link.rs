@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
-use redis::{Cmd, ErrorKind, Pipeline, RedisError, RedisResult, Value, cmd};
+use redis::{Cmd, ErrorKind, Pipeline, RedisResult, Value, cmd};
 use tokio::sync::Notify;
 
+use super::errors::failed;
 use super::topology::Target;
+use crate::Result;
 use crate::storage::Backoff;
-use crate::{Error, Result};
 
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const RECONNECT_GAP: Duration = Duration::from_millis(100);
@@ -211,14 +212,4 @@ fn checked(replies: Vec<Value>) -> RedisResult<Replies> {
     let mut replies = replies.into_iter().map(Value::extract_error);
     let missing = || Err((ErrorKind::UnexpectedReturnType, "no reply").into());
     Ok((replies.next().unwrap_or_else(missing)?, replies.next().transpose()?))
-}
-
-/// A server's message may quote the command, so only its code is passed on.
-pub(super) fn failed(error: RedisError) -> Error {
-    match error.code() {
-        Some("CORRUPT") => Error::Corrupt("the cache entry is not a sealstore record".into()),
-        Some(code) => Error::Unavailable(format!("redis: the server answered {code}")),
-        None if error.is_io_error() => Error::Unavailable(format!("redis: {error}")),
-        None => Error::Unavailable(format!("redis: {}", error.category())),
-    }
 }

@@ -1,5 +1,6 @@
 //! Redis and Valkey, on one server or a cluster.
 
+mod errors;
 mod link;
 mod topology;
 
@@ -141,7 +142,7 @@ impl RedisStore {
             }
         }
         if self.target.layout(&mut primaries).await? != layout {
-            return Err(topology::resharding());
+            return Err(errors::resharding());
         }
         Ok(accepted)
     }
@@ -154,7 +155,7 @@ impl RedisStore {
     ) -> Result<(u64, Vec<Vec<u8>>)> {
         let mut scan = cmd("SCAN");
         scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_BATCH);
-        let reply = async { scan.query_async(node).await.map_err(link::failed) };
+        let reply = async { scan.query_async(node).await.map_err(errors::failed) };
         parse(self.remote.call("scan", reply).await?)
     }
 }

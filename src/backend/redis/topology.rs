@@ -9,7 +9,7 @@ use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, cmd,
 };
 
-use super::link::failed;
+use super::errors::{failed, resharding};
 use crate::backend::MAX_VALUE_BYTES;
 use crate::backend::remote::Remote;
 use crate::storage::Capabilities;
@@ -38,10 +38,6 @@ fn nodes(listing: &str) -> impl Iterator<Item = Node<'_>> {
         let (address, flags) = (fields.nth(1)?.split('@').next()?, fields.next()?);
         Some(Node { address, flags, slots: fields.skip(5).collect() })
     })
-}
-
-pub(super) fn resharding() -> Error {
-    Error::Unavailable("redis: slots are moving, so a scan could miss keys; try again later".into())
 }
 
 impl Target {
