@@ -6,6 +6,7 @@
 mod dialect;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod jdbc;
+mod locks;
 pub(super) mod pool;
 mod schema;
 mod store;

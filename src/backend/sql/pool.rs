@@ -153,17 +153,6 @@ impl SqlPool {
     }
 }
 
-/// Whether the database refused a statement over a lock and undid it, so that a retry is safe.
-pub(super) fn lost_a_lock(dialect: Dialect, error: &sqlx::Error) -> bool {
-    let Some(code) = error.as_database_error().and_then(|error| error.code()) else { return false };
-    match dialect {
-        // SQLITE_BUSY and SQLITE_LOCKED, with their extended codes.
-        Dialect::Sqlite => code.parse::<u32>().is_ok_and(|code| matches!(code & 0xff, 5 | 6)),
-        // A serialization failure, which is also MySQL's deadlock, and PostgreSQL's deadlock.
-        _ => code == "40001" || code == "40P01",
-    }
-}
-
 fn parse<T: FromStr>(url: &str) -> Result<T> {
     url.parse()
         .map_err(|_| Error::Config("the database's URL or one of its settings is malformed".into()))
@@ -224,6 +213,8 @@ pub(in crate::backend) async fn sqlite(
 ) -> Result<sqlx::SqlitePool> {
     use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 
+    use super::locks::{lost_a_lock, pause};
+
     let settings: SqliteConnectOptions = parse(url)?;
     if url.contains(":memory:")
         || url.contains("mode=memory")
@@ -245,7 +236,7 @@ pub(in crate::backend) async fn sqlite(
         loop {
             // With a minimum, sqlx spawns one more task after every statement.
             match pool_options(options).min_connections(0).connect_with(settings.clone()).await {
-                Err(error) if lost_a_lock(Dialect::Sqlite, &error) => super::store::pause().await,
+                Err(error) if lost_a_lock(Dialect::Sqlite, &error) => pause().await,
                 outcome => {
                     return outcome.map_err(|error| remote.unavailable(format!("{path}: {error}")));
                 }

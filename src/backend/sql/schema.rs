@@ -1,8 +1,9 @@
 //! Creating the table, and judging one that exists.
 
+use super::Dialect;
 use super::dialect::Table;
-use super::pool::{Argument, Expect, Row, SqlPool, lost_a_lock};
-use super::{Dialect, store::pause};
+use super::locks::{lost_a_lock, pause};
+use super::pool::{Argument, Expect, Row, SqlPool};
 use crate::backend::MAX_VALUE_BYTES;
 use crate::backend::remote::Remote;
 use crate::{Error, Result};

@@ -1,15 +1,14 @@
 //! The trait's operations, each as single statements that commit by themselves.
 
-use std::time::Duration;
-
 use async_trait::async_trait;
 use sqlx::SqlStr;
 use tokio::sync::Mutex;
 
 use super::Dialect;
 use super::dialect::{BATCH, Statements, Table};
+use super::locks::{lost_a_lock, pause};
 use super::pool::Argument::{self, Number, Text};
-use super::pool::{Expect, Reply, Row, SqlPool, lost_a_lock};
+use super::pool::{Expect, Reply, Row, SqlPool};
 use super::schema::{Facts, Inspector};
 use crate::backend::ConnectOptions;
 use crate::backend::remote::Remote;
@@ -26,10 +25,6 @@ pub(super) struct SqlStore {
     clock: Clock,
     /// SQLite takes one writer at a time. A fair queue here spares them polling its lock.
     writer: Option<Mutex<()>>,
-}
-
-pub(super) async fn pause() {
-    tokio::time::sleep(Duration::from_millis(rand::random_range(0..3))).await;
 }
 
 fn time(at: Option<Timestamp>) -> Argument<'static> {
