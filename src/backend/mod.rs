@@ -9,6 +9,7 @@ mod envelope;
 #[cfg(feature = "memcache")]
 mod memcache;
 mod memory;
+mod options;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(any(
@@ -24,8 +25,9 @@ mod sealed;
 pub mod sql;
 
 pub use client::{ClientStore, LoadStatus, Usage};
-pub use connect::{ConnectOptions, connect};
+pub use connect::connect;
 pub use memory::{MemoryStore, MemoryStoreBuilder};
+pub use options::ConnectOptions;
 pub use sealed::SealedStore;
 
 /// The most that any server-side store accepts in one value.
