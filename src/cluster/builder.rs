@@ -1,32 +1,31 @@
-//! A node's settings.
+//! Setting a node up.
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::expression::Expression;
+use super::membership::Membership;
+use super::settings::{Rotation, Settings};
 use super::{Node, Registry, SharedRing};
-use crate::background::check_interval;
-use crate::clock::MINUTE;
-use crate::{Error, Result, Sealer, ServerStorage};
+use crate::{Result, Sealer, ServerStorage};
 
-#[derive(Debug)]
-pub(super) struct Settings {
-    pub(super) silent_after: Duration,
-    pub(super) down_after: Duration,
-    pub(super) review_every: Duration,
-    pub(super) start_limit: Duration,
-    pub(super) remove_after: Option<Duration>,
-    pub(super) leader_lease: Duration,
-    pub(super) sealer: Option<Sealer>,
-    pub(super) rotation: Option<Rotation>,
-}
-
-#[derive(Debug)]
-pub(super) struct Rotation {
-    pub(super) ring: SharedRing,
-    pub(super) every: Duration,
-    pub(super) stage: Duration,
+impl Node {
+    /// Starts a node in `store`. `id` is text in which these are replaced:
+    ///
+    /// | Expression | Gives |
+    /// |---|---|
+    /// | `${env:NAME}` | An environment variable |
+    /// | `${hostname:}` | The machine's name |
+    /// | `${random:number:LOW:HIGH}` | A free number. Also `${random:number:HIGH}`, and `${random:}` for 0 to 999999999. |
+    /// | `${sequence:START:END:FORMAT}` | The first free number. The defaults are 0, 100 and `%d`, and `%03d` pads. |
+    ///
+    /// Ranges include their ends. An id is free if no node has it, or that node is down. An id
+    /// with neither a random number nor a sequence is taken over from whoever has it, so that a
+    /// crashed node can come back at once.
+    pub fn builder(store: impl ServerStorage + 'static, id: impl Into<String>) -> NodeBuilder {
+        NodeBuilder { store: Arc::new(store), id: id.into(), settings: Settings::default() }
+    }
 }
 
 /// Sets up a [`Node`]. Give all nodes the same settings, since any of them may lead.
@@ -38,20 +37,6 @@ pub struct NodeBuilder {
 }
 
 impl NodeBuilder {
-    pub(super) fn new(store: Arc<dyn ServerStorage>, id: String) -> Self {
-        let settings = Settings {
-            silent_after: MINUTE / 2,
-            down_after: MINUTE * 15,
-            review_every: MINUTE * 2,
-            start_limit: MINUTE * 15,
-            remove_after: None,
-            leader_lease: MINUTE / 4,
-            sealer: None,
-            rotation: None,
-        };
-        Self { store, id, settings }
-    }
-
     /// Lists this sealer's keys in each check-in. [`rotate`](Self::rotate) implies its ring's.
     pub fn sealer(mut self, sealer: Sealer) -> Self {
         self.settings.sealer = Some(sealer);
@@ -106,26 +91,12 @@ impl NodeBuilder {
     /// Claims an id, and starts the Tokio tasks that check in and stand for leader.
     pub async fn join(self) -> Result<Node> {
         let Self { store, id, mut settings } = self;
-        check_interval("silence", settings.silent_after)?;
-        check_interval("review", settings.review_every)?;
-        check_interval("lease", settings.leader_lease)?;
-        if let Some(Rotation { every, stage, .. }) = settings.rotation {
-            check_interval("rotation", every)?;
-            if stage > every {
-                return Err(Error::Config(
-                    "a key must not be staged for longer than the time between rotations".into(),
-                ));
-            }
-        }
-        if settings.down_after < settings.silent_after {
-            return Err(Error::Config(
-                "`down_after` must not be shorter than `silent_after`".into(),
-            ));
-        }
+        settings.check()?;
         if let (None, Some(rotation)) = (&settings.sealer, &settings.rotation) {
             settings.sealer = Some(rotation.ring.sealer().await?);
         }
-        Node::join(Registry::new(store)?, Expression::parse(&id)?, settings).await
+        let membership = Membership::join(Registry::new(store)?, Expression::parse(&id)?, settings);
+        Ok(Node::start(membership.await?))
     }
 }
 

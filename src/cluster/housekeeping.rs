@@ -10,20 +10,20 @@ use std::time::Duration;
 use futures_util::future::{join, select};
 
 use super::NodeState;
-use super::builder::Rotation;
-use super::node::Inner;
+use super::membership::Membership;
 use super::registry::{LEADER, NodeRecord};
+use super::settings::Rotation;
 use crate::background::Outage;
 use crate::clock::LONGEST_COOKIE;
 use crate::{Error, Result, StorageExt};
 
-pub(super) async fn stand_for_leader(node: Arc<Inner>) {
+pub(super) async fn stand_for_leader(node: Arc<Membership>) {
     let mut taken_over = node.taken_over.subscribe();
     select(pin!(campaign(&node)), pin!(taken_over.wait_for(|taken| *taken))).await;
     _ = node.resign().await;
 }
 
-async fn campaign(node: &Inner) {
+async fn campaign(node: &Membership) {
     let (duration, mut outage) = (node.settings.leader_lease, Outage::new("stand for leader"));
     loop {
         if let Some(Some(lease)) =
@@ -42,7 +42,7 @@ async fn campaign(node: &Inner) {
     }
 }
 
-async fn lead(node: &Inner) {
+async fn lead(node: &Membership) {
     let settings = &node.settings;
     let reviews = async {
         // After an outage of the store everyone looks silent, so they get time to check in.
@@ -79,7 +79,7 @@ async fn repeat<T, F: Future<Output = Result<T>>>(
     }
 }
 
-async fn review(node: &Inner) -> Result<()> {
+async fn review(node: &Membership) -> Result<()> {
     let (registry, settings, now) = (&node.registry, &node.settings, node.registry.store.now());
     let mut stuck = 0;
     for (id, record) in registry.records().await? {
@@ -106,7 +106,7 @@ async fn review(node: &Inner) -> Result<()> {
     Ok(())
 }
 
-async fn rotate(node: &Inner, rotation: &Rotation) -> Result<()> {
+async fn rotate(node: &Membership, rotation: &Rotation) -> Result<()> {
     let change = rotation.ring.modify(|ring| {
         let now = node.registry.store.now();
         if ring.age(now) < rotation.every {

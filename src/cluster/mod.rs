@@ -26,8 +26,10 @@ mod builder;
 mod expression;
 mod housekeeping;
 mod lease;
+mod membership;
 mod node;
 mod registry;
+mod settings;
 mod shared_ring;
 
 pub use builder::NodeBuilder;
