@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, Subject};
+use super::decision::{Decision, Subject};
 use crate::encoding::{from_json, to_json};
 use crate::{Error, Result, Timestamp};
 

@@ -1,6 +1,7 @@
 //! What users have agreed to: the release of attributes, and terms of use.
 
 mod codec;
+mod decision;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,11 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::codec::Entry;
+pub use self::decision::{Decision, Subject};
 use super::{check_lifetime, check_name};
 use crate::clock::DAY;
 use crate::encoding::digest_key;
 use crate::storage::{Backoff, Version, replace};
-use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp};
+use crate::{Error, Result, ServerStorage, StorageExt, StorageService};
 
 const CONTEXT: &str = "sealstore.consent";
 const MAX_DECISIONS: usize = 1_000;
@@ -120,32 +122,6 @@ pub enum Release {
     Ask,
     /// Release the attributes with these names.
     Only(Vec<String>),
-}
-
-/// What a decision is about.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Subject {
-    /// The release of attributes to this service.
-    Service(String),
-    /// The release of all attributes to every service that has no decision of its own.
-    AllServices,
-    /// The terms of use with this id.
-    Terms(String),
-}
-
-/// Something that a user decided.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Decision {
-    /// What it is about.
-    pub subject: Subject,
-    /// The attributes to release.
-    pub approved: Vec<String>,
-    /// The attributes to hold back.
-    pub refused: Vec<String>,
-    /// When the user is asked again.
-    pub expires: Timestamp,
 }
 
 impl Consent {
