@@ -1,6 +1,6 @@
 //! Operations on a whole context.
 
-use super::Subject;
+use super::subject::Subject;
 use crate::storage::Record;
 
 pub(super) async fn keys_are_live_sorted_and_literal(s: Subject) {

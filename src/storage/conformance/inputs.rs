@@ -1,6 +1,6 @@
 //! Names and values at and past their limits.
 
-use super::{Subject, assert_fails};
+use super::subject::{Subject, assert_fails};
 use crate::Error;
 use crate::encoding::random_id;
 

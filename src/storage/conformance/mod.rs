@@ -14,16 +14,17 @@ mod contexts;
 mod inputs;
 mod races;
 mod records;
+mod subject;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::{Record, StorageService, Version};
+use self::subject::Subject;
+use super::StorageService;
+use crate::ManualClock;
 use crate::encoding::random_id;
-use crate::{ManualClock, Timestamp};
 
 macro_rules! checks {
     ($($module:ident::{$($name:ident),* $(,)?}),* $(,)?) => {
@@ -104,51 +105,3 @@ impl fmt::Debug for Report {
 }
 
 impl std::error::Error for Report {}
-
-/// A store and two empty contexts. A check fails by panicking.
-#[derive(Clone)]
-struct Subject {
-    store: Arc<dyn StorageService>,
-    time: ManualClock,
-    context: String,
-    other: String,
-}
-
-impl Subject {
-    fn after(&self, millis: u64) -> Option<Timestamp> {
-        Some(self.time.now() + Duration::from_millis(millis))
-    }
-
-    fn advance(&self, millis: u64) {
-        self.time.advance(Duration::from_millis(millis));
-    }
-
-    async fn create(&self, key: &str, value: &str, expires: Option<Timestamp>) -> Version {
-        self.store.create(&self.context, key, value, expires).await.expect("create")
-    }
-
-    async fn read(&self, key: &str) -> Option<Record> {
-        self.store.read(&self.context, key).await.expect("read")
-    }
-
-    async fn value(&self, key: &str) -> Option<String> {
-        self.read(key).await.map(|record| record.value)
-    }
-
-    async fn keys(&self, prefix: &str) -> Vec<String> {
-        self.store.keys(&self.context, prefix).await.expect("keys")
-    }
-}
-
-macro_rules! assert_fails {
-    ($call:expr, $pattern:pat) => {
-        let outcome = $call.await;
-        assert!(
-            matches!(outcome, Err($pattern)),
-            "expected {} from {}, and got {outcome:?}",
-            stringify!($pattern),
-            stringify!($call)
-        );
-    };
-}
-use assert_fails;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Barrier;
 
-use super::Subject;
+use super::subject::Subject;
 use crate::{Error, StorageExt};
 
 const RACERS: usize = 8;

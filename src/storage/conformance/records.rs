@@ -1,6 +1,6 @@
 //! The life of one record.
 
-use super::{Subject, assert_fails};
+use super::subject::{Subject, assert_fails};
 use crate::storage::Record;
 use crate::{Error, Timestamp};
 
