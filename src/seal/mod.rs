@@ -3,6 +3,7 @@
 mod cipher;
 mod format;
 mod keyed;
+mod opened;
 mod purpose;
 mod sealer;
 
@@ -10,10 +11,11 @@ pub use format::BlobHeader;
 #[cfg(feature = "axum")]
 pub(crate) use format::blob_len;
 pub(crate) use format::body_len;
+pub use opened::Opened;
 use purpose::Prepared;
 pub use purpose::Purpose;
 pub(crate) use sealer::{EARLY_RELOAD_GAP, RELOAD_INTERVAL, Source, WeakSealer};
-pub use sealer::{Opened, Sealer, SealerBuilder};
+pub use sealer::{Sealer, SealerBuilder};
 
 #[cfg(fuzzing)]
 pub(crate) use format::inflate;

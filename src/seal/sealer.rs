@@ -9,11 +9,11 @@ use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::Purpose;
 use super::keyed::Keyed;
+use super::{Opened, Purpose};
 use crate::background::Ticker;
 use crate::encoding::to_base64;
-use crate::keyring::{FileWatch, KeyFile, KeyId, KeyRing};
+use crate::keyring::{FileWatch, KeyFile, KeyRing};
 use crate::{Clock, Error, OpenError, Result, Timestamp};
 
 pub(crate) const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
@@ -289,27 +289,5 @@ impl SealerBuilder {
         let _ticker = Ticker::start("key reload", interval, reload.clone())?;
         sealer.set_source(Source::File { reload: Box::new(reload), _ticker });
         Ok(sealer)
-    }
-}
-
-/// A blob that has opened.
-#[non_exhaustive]
-pub struct Opened {
-    /// What was sealed.
-    pub plaintext: Vec<u8>,
-    /// The key that sealed it.
-    pub key_id: KeyId,
-    /// When it stops opening.
-    pub expires: Timestamp,
-    /// Whether its key has been replaced, so that it is worth sealing again.
-    pub key_replaced: bool,
-}
-
-impl fmt::Debug for Opened {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Opened")
-            .field("key_id", &self.key_id)
-            .field("expires", &self.expires)
-            .finish_non_exhaustive()
     }
 }
