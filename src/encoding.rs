@@ -69,7 +69,7 @@ pub(crate) fn random_id() -> String {
 
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<String> {
     serde_json::to_string(value).map_err(|_| {
-        Error::InvalidInput(format!("this `{}` has no JSON form", std::any::type_name::<T>()))
+        Error::mistake(format_args!("this `{}` has no JSON form", std::any::type_name::<T>()))
     })
 }
 

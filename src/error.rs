@@ -1,6 +1,12 @@
 //! The library's errors. No message holds a key, a stored value, a session id or a password.
 
+use std::fmt::Display;
+
 use crate::Timestamp;
+
+/// Starts the message of an [`Error::mistake`]. The library starts every other message with fixed
+/// words too, so nothing that a client sends can pass for one.
+const MISTAKE: &str = "the application made a mistake: ";
 
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -10,6 +16,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// An argument is not of the permitted form.
+    ///
+    /// As a response it is a 400 if a client may have caused it, as with a name that is too long.
+    /// The application's own mistake, such as a value with no JSON form, is a logged 500.
     #[error("invalid input: {0}")]
     InvalidInput(String),
 
@@ -93,6 +102,17 @@ impl Error {
     /// Returns [`Error::TooLarge`] if `size` passes `limit`.
     pub fn check_size(what: &'static str, size: usize, limit: usize) -> Result<()> {
         if size > limit { Err(Self::TooLarge { what, size, limit }) } else { Ok(()) }
+    }
+
+    /// Invalid input that is the application's to mend. Its message is kept from the client, so
+    /// it may name a type. Add nothing in front of that message, or it is no longer recognised.
+    pub(crate) fn mistake(message: impl Display) -> Self {
+        Self::InvalidInput(format!("{MISTAKE}{message}"))
+    }
+
+    #[cfg(feature = "axum")]
+    pub(crate) fn is_mistake(&self) -> bool {
+        matches!(self, Self::InvalidInput(message) if message.starts_with(MISTAKE))
     }
 
     pub(crate) fn contended() -> Self {

@@ -84,7 +84,7 @@ impl Sealer {
         let now = self.now();
         if expires > now + purpose.max_lifetime {
             let limit = purpose.max_lifetime;
-            return Err(Error::InvalidInput(format!("this purpose lasts {limit:?} at most")));
+            return Err(Error::mistake(format_args!("this purpose lasts {limit:?} at most")));
         }
         self.seal_at(purpose, plaintext, binding, expires, now, to_base64)
     }

@@ -7,6 +7,8 @@ mod browser;
 mod caching;
 mod config;
 mod cookies;
+#[cfg(feature = "axum")]
+mod errors;
 mod exchange;
 #[cfg(feature = "axum")]
 mod extract;

@@ -23,6 +23,7 @@ mod cluster;
 #[cfg(feature = "conformance")]
 mod conformance;
 mod cookies;
+mod errors;
 mod format;
 mod keys;
 mod kv;

@@ -19,10 +19,16 @@ impl io::Write for Writer {
 
 /// Starts to capture on the first call. Returns how many lines so far contain `needle`.
 pub fn count(needle: &str) -> usize {
+    lines(needle).len()
+}
+
+/// As [`count`], with the lines themselves.
+pub fn lines(needle: &str) -> Vec<String> {
     static START: Once = Once::new();
     START.call_once(|| tracing_subscriber::fmt().with_ansi(false).with_writer(|| Writer).init());
     String::from_utf8_lossy(&LOG.lock().unwrap())
         .lines()
         .filter(|line| line.contains(needle))
-        .count()
+        .map(String::from)
+        .collect()
 }

@@ -1,0 +1,73 @@
+//! Errors as responses: what the client is told, and what goes to the log.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::CACHE_CONTROL;
+
+use crate::Error;
+
+const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `tracing` log";
+
+/// Tells the client what it can act on. The causes of server faults go to the log alone, except
+/// that a debug build also shows a mistake in the set-up. Size errors are logged too.
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let (status, body) = answer(&self, cfg!(debug_assertions));
+        log(&self, status);
+        (status, [(CACHE_CONTROL, "no-store")], body).into_response()
+    }
+}
+
+fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
+    let (status, said) = match error {
+        _ if error.is_mistake() => (StatusCode::INTERNAL_SERVER_ERROR, Some(SEE_THE_LOG)),
+        Error::InvalidInput(_) => (StatusCode::BAD_REQUEST, None),
+        Error::Rejected(_) => (StatusCode::BAD_REQUEST, Some("this is invalid or has expired")),
+        Error::Withheld => (StatusCode::FORBIDDEN, Some("this request cannot change your state")),
+        Error::NotFound => (StatusCode::NOT_FOUND, None),
+        Error::AlreadyExists | Error::VersionMismatch | Error::Replayed => {
+            (StatusCode::CONFLICT, None)
+        }
+        Error::TooLarge { .. } => (StatusCode::PAYLOAD_TOO_LARGE, None),
+        Error::Locked { .. } => (StatusCode::TOO_MANY_REQUESTS, None),
+        Error::Unavailable(_) | Error::LeaseLost => {
+            (StatusCode::SERVICE_UNAVAILABLE, Some("the store is unavailable; try again"))
+        }
+        // Such as a missing layer, which a developer meets before setting up a log.
+        Error::Config(_) if show_hints => (StatusCode::INTERNAL_SERVER_ERROR, None),
+        Error::Config(_)
+        | Error::Unsupported(_)
+        | Error::Corrupt(_)
+        | Error::KeyRing(_)
+        | Error::ResponseSent => (StatusCode::INTERNAL_SERVER_ERROR, Some(SEE_THE_LOG)),
+    };
+    (status, said.map_or_else(|| format!("{error}\n"), |said| format!("{said}\n")))
+}
+
+/// A size error is only a warning, since a client may have caused it.
+fn log(error: &Error, status: StatusCode) {
+    match error {
+        Error::TooLarge {
+            what: "the cookies of this response" | "the cookies in this browser",
+            ..
+        } => tracing::warn!(
+            %error,
+            "a write did not fit in the cookies; store less, or keep the data on a server with \
+             `StoreConfig::overflow` or `Sessions::on_server`"
+        ),
+        Error::TooLarge { .. } => tracing::warn!(%error, "a request passed a size limit"),
+        _ if status.is_server_error() => tracing::error!(%error, "a request failed"),
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_release_build_keeps_set_up_hints_from_the_client() {
+        let answer = answer(&Error::Config("add the layer".into()), false);
+        assert_eq!(answer, (StatusCode::INTERNAL_SERVER_ERROR, format!("{SEE_THE_LOG}\n")));
+    }
+}
