@@ -12,6 +12,10 @@ use crate::{Error, Result, Timestamp};
 
 /// Typed values, `put` and read-modify-write, on every [`StorageService`].
 ///
+/// A value that would not read back the same is refused with [`Error::InvalidInput`]: a float that
+/// is not finite, a `Some` whose JSON is `null`, nesting over 120 levels deep, or an object that
+/// has a key twice or starts with one of serde_json's private keys. A `RawValue` is kept unread.
+///
 /// ```
 /// use std::time::Duration;
 /// use sealstore::{StorageExt, backend::MemoryStore};

@@ -35,15 +35,20 @@ async fn is_a_logged_500(error: Error, cause: &str) {
 async fn the_applications_mistakes_are_logged_500s() {
     #[derive(Serialize)]
     struct KeyedByPairs(BTreeMap<(u8, u8), u8>);
+    #[derive(Serialize)]
+    struct EndlessRatio(f64);
 
     let time = ManualClock::new();
     let (store, lifetime) = (memory(&time), SECOND * 4321);
     let no_form = store.put_json("c", "k", &KeyedByPairs([((1, 2), 3)].into()), None).await;
     let too_long = Purpose::new("p", lifetime).unwrap();
     let too_long = sealer(&time).seal(&too_long, b"", b"", time.now() + DAY);
-    for (outcome, cause) in
-        [(no_form.map(drop), "KeyedByPairs"), (too_long.map(drop), "lasts 4321s")]
-    {
+    let endless = store.put_json("c", "k", &EndlessRatio(f64::INFINITY), None).await;
+    for (outcome, cause) in [
+        (no_form.map(drop), "KeyedByPairs"),
+        (too_long.map(drop), "lasts 4321s"),
+        (endless.map(drop), "EndlessRatio"),
+    ] {
         let error = outcome.unwrap_err();
         assert!(matches!(error, Error::InvalidInput(_)), "{error:?}");
         is_a_logged_500(error, cause).await;

@@ -45,3 +45,4 @@ mod seal;
 mod servers;
 mod sso;
 mod state;
+mod values;

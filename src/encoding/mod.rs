@@ -1,13 +1,16 @@
 //! Text forms that several modules share: base64url, digests, random ids and JSON.
 
+mod faithful;
+mod json;
+
 use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::NO_PAD;
 use rand::RngExt;
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+pub(crate) use self::json::{from_json, to_json};
 use crate::{Error, Result};
 
 #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
@@ -63,21 +66,6 @@ pub(crate) fn digest_key<P: AsRef<[u8]>>(parts: impl IntoIterator<Item = P>) -> 
 /// 128 random bits in 22 characters.
 pub(crate) fn random_id() -> String {
     to_base64(&rand::rng().random::<[u8; 16]>())
-}
-
-// serde's own messages quote the value, so these two report no more than its type and position.
-
-pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<String> {
-    serde_json::to_string(value).map_err(|_| {
-        Error::mistake(format_args!("this `{}` has no JSON form", std::any::type_name::<T>()))
-    })
-}
-
-pub(crate) fn from_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T> {
-    serde_json::from_str(text).map_err(|error| {
-        let (name, line, column) = (std::any::type_name::<T>(), error.line(), error.column());
-        Error::Corrupt(format!("not the JSON of a `{name}` (line {line}, column {column})"))
-    })
 }
 
 /// Checks a name that goes into cookies, labels and pages unescaped.
