@@ -98,11 +98,6 @@ impl Clock {
             Some(now) => now(),
         }
     }
-
-    /// The current time, given that `other` has just said `now`. It saves a call to the system.
-    pub(crate) fn now_after(&self, other: &Self, now: Timestamp) -> Timestamp {
-        if self.0.is_none() && other.0.is_none() { now } else { self.now() }
-    }
 }
 
 impl fmt::Debug for Clock {

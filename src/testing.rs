@@ -11,6 +11,7 @@ use tower_service::Service;
 use crate::backend::ClientStore;
 use crate::clock::LONGEST_COOKIE;
 use crate::keyring::KeyRing;
+use crate::state::Sessions;
 use crate::web::{ClientLayer, StoreConfig};
 use crate::{ManualClock, Result, Sealer};
 
@@ -68,7 +69,8 @@ impl TestBrowser {
     /// A new, empty store with the default budget, for calling a handler directly.
     pub fn store(&self, name: &str) -> Result<ClientStore> {
         let layer = ClientLayer::builder(self.sealer.clone())
-            .store(StoreConfig::persistent(name, LONGEST_COOKIE));
+            .store(StoreConfig::persistent(name, LONGEST_COOKIE))
+            .sessions(Sessions::new());
         layer.build()?.open(&Method::GET, &HeaderMap::new()).store(name)
     }
 

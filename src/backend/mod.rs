@@ -2,6 +2,8 @@
 //!
 //! [`connect`] picks a server-side store by URL. `docs/backends.md` compares them.
 
+// Merging two tabs' records serves local storage alone.
+#[cfg_attr(not(feature = "axum"), allow(dead_code))]
 pub(crate) mod client;
 mod connect;
 #[cfg(any(feature = "memcache", feature = "redis"))]

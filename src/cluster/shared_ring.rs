@@ -32,7 +32,7 @@ struct Inner {
     roots: Vec<Sealer>,
     purpose: Purpose,
     known: Mutex<Known>,
-    last_early_reload: Mutex<Option<Instant>>,
+    last_early_reload: Mutex<Option<(Instant, bool)>>,
 }
 
 #[derive(Default)]
@@ -141,18 +141,21 @@ impl SharedRing {
         self.exchange(change).await?.ok_or_else(missing)
     }
 
-    /// Returns after a read that began after this call. Callers that wait together share one.
-    async fn reload_early(self) {
+    /// Returns after a read that began after this call, and says whether that succeeded. Callers
+    /// that wait together share one.
+    async fn reload_early(self) -> bool {
         let asked = Instant::now();
         let reload = async {
             let mut last = self.0.last_early_reload.lock().await;
-            if last.is_none_or(|last| last <= asked) {
-                tokio::time::sleep_until(last.map_or(asked, |last| last + EARLY_RELOAD_GAP)).await;
-                *last = Some(Instant::now());
-                _ = self.exchange(|_| Ok((false, ()))).await;
+            if last.is_none_or(|(began, _)| began <= asked) {
+                let turn = last.map_or(asked, |(began, _)| began + EARLY_RELOAD_GAP);
+                tokio::time::sleep_until(turn).await;
+                let (_, succeeded) = last.insert((Instant::now(), false));
+                *succeeded = self.exchange(|_| Ok((false, ()))).await.is_ok();
             }
+            last.is_some_and(|(_, succeeded)| succeeded)
         };
-        _ = tokio::time::timeout(EARLY_RELOAD_GAP * 2, reload).await;
+        tokio::time::timeout(EARLY_RELOAD_GAP * 2, reload).await.unwrap_or(false)
     }
 
     async fn follow(self, sealer: WeakSealer) {

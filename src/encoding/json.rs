@@ -24,6 +24,11 @@ pub(crate) fn from_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T> {
     serde_json::from_str(text).map_err(|error| unreadable(type_name::<T>(), &error, text))
 }
 
+/// Refuses the JSON of a value that its own type would not read.
+pub(crate) fn check_reads_back<'a, T: Deserialize<'a>>(json: &'a str) -> Result<()> {
+    from_json::<T>(json).map(drop).map_err(Error::mistake)
+}
+
 fn unreadable(name: &str, error: &serde_json::Error, text: &str) -> Error {
     const MISSING: &str = "missing field `";
     let (message, line, column) = (error.to_string(), error.line(), error.column());

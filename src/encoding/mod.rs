@@ -10,7 +10,7 @@ use base64::engine::general_purpose::NO_PAD;
 use rand::RngExt;
 use sha2::{Digest, Sha256};
 
-pub(crate) use self::json::{from_json, to_json};
+pub(crate) use self::json::{check_reads_back, from_json, to_json};
 use crate::{Error, Result};
 
 #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]

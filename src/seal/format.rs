@@ -10,7 +10,7 @@ use crate::{OpenError, Timestamp};
 const VERSION: u8 = 1;
 const FLAG_COMPRESSED: u8 = 1;
 pub(super) const HEADER_LEN: usize = 36;
-pub(super) const OVERHEAD: usize = HEADER_LEN + TAG_LEN;
+pub(crate) const OVERHEAD: usize = HEADER_LEN + TAG_LEN;
 
 pub(super) type Salt = [u8; 12];
 

@@ -8,11 +8,9 @@ mod purpose;
 mod sealer;
 
 pub use format::BlobHeader;
-#[cfg(feature = "axum")]
-pub(crate) use format::blob_len;
-pub(crate) use format::body_len;
+pub(crate) use format::{OVERHEAD, blob_len, body_len};
 pub use opened::Opened;
-use purpose::Prepared;
+pub(crate) use purpose::Prepared;
 pub use purpose::Purpose;
 pub(crate) use sealer::{EARLY_RELOAD_GAP, RELOAD_INTERVAL, Source, WeakSealer};
 pub use sealer::{Sealer, SealerBuilder};

@@ -57,7 +57,7 @@ impl Purpose {
     }
 
     /// Checks a plaintext, and compresses it if that is wanted and helps.
-    pub(super) fn prepare<'a>(&self, plaintext: &'a [u8]) -> Result<Prepared<'a>> {
+    pub(crate) fn prepare<'a>(&self, plaintext: &'a [u8]) -> Result<Prepared<'a>> {
         Error::check_size("the data to seal", plaintext.len(), self.max_len)?;
         Ok(match self.compress.then(|| deflate(plaintext)).flatten() {
             Some(body) => Prepared { body: body.into(), compressed: true },
@@ -66,7 +66,8 @@ impl Purpose {
     }
 }
 
-pub(super) struct Prepared<'a> {
-    pub(super) body: Cow<'a, [u8]>,
-    pub(super) compressed: bool,
+/// A plaintext as it will be encrypted, so that the size of its blob is known.
+pub(crate) struct Prepared<'a> {
+    pub(crate) body: Cow<'a, [u8]>,
+    pub(crate) compressed: bool,
 }

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::keyed::Keyed;
-use super::{Opened, Purpose};
+use super::{Opened, Prepared, Purpose};
 use crate::background::Ticker;
 use crate::encoding::to_base64;
 use crate::keyring::{FileWatch, KeyFile, KeyRing};
@@ -47,11 +47,9 @@ struct Inner {
 /// How to ask the ring's source for news at once.
 pub(crate) enum Source {
     /// With the thread that asks regularly.
-    File {
-        reload: Box<dyn Fn() + Send + Sync>,
-        _ticker: Ticker,
-    },
-    Remote(Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>),
+    File { reload: Box<dyn Fn() + Send + Sync>, _ticker: Ticker },
+    /// It says whether the source answered.
+    Remote(Box<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>),
 }
 
 impl Sealer {
@@ -86,7 +84,7 @@ impl Sealer {
             let limit = purpose.max_lifetime;
             return Err(Error::mistake(format_args!("this purpose lasts {limit:?} at most")));
         }
-        self.seal_at(purpose, plaintext, binding, expires, now, to_base64)
+        self.seal_at(purpose, &purpose.prepare(plaintext)?, binding, expires, now, to_base64)
     }
 
     /// For callers whose `expires` comes from the purpose's lifetime or from a genuine blob.
@@ -94,21 +92,14 @@ impl Sealer {
     pub(crate) fn seal_at<T>(
         &self,
         purpose: &Purpose,
-        plaintext: &[u8],
+        data: &Prepared<'_>,
         binding: &[u8],
         expires: Timestamp,
         now: Timestamp,
         encode: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         Error::check_size("the binding", binding.len(), MAX_BINDING)?;
-        self.0.keyed.load().seal(
-            purpose,
-            &purpose.prepare(plaintext)?,
-            binding,
-            expires,
-            now,
-            encode,
-        )
+        self.0.keyed.load().seal(purpose, data, binding, expires, now, encode)
     }
 
     /// Opens a blob. It may be any bytes from anyone.
@@ -183,10 +174,11 @@ impl Sealer {
         matches!(self.0.source.get(), Some(Source::Remote(_)))
     }
 
-    /// Waits for news from a source that `open` cannot ask.
-    pub(crate) async fn catch_up(&self) {
-        if let Some(Source::Remote(reload)) = self.0.source.get() {
-            reload().await;
+    /// Waits for news from a source that `open` cannot ask, and says whether that answered.
+    pub(crate) async fn catch_up(&self) -> bool {
+        match self.0.source.get() {
+            Some(Source::Remote(reload)) => reload().await,
+            _ => false,
         }
     }
 

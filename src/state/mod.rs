@@ -17,7 +17,7 @@ mod lockout;
 mod pairwise;
 mod replay;
 mod revocation;
-mod session;
+pub(crate) mod session;
 mod ticket;
 
 pub use consent::{Attributes, Consent, Consents, Decision, Release, Subject};
@@ -26,7 +26,7 @@ pub use lockout::Lockout;
 pub use pairwise::Pairwise;
 pub use replay::ReplayCache;
 pub use revocation::{Revocations, RevocationsBuilder};
-pub use session::{Authentication, ServiceSession, Session, SessionInfo, Sessions};
+pub use session::{Authentication, ServiceSession, Session, SessionData, SessionInfo, Sessions};
 pub use ticket::Tickets;
 
 use std::time::Duration;
@@ -35,7 +35,7 @@ use crate::clock::{LONGEST_COOKIE, MINUTE};
 use crate::{Error, Result};
 
 /// How long a mark outlives what it guards, so that it is there for a node whose clock differs.
-const CLOCK_MARGIN: Duration = MINUTE.saturating_mul(5);
+pub(crate) const CLOCK_MARGIN: Duration = MINUTE.saturating_mul(5);
 /// The most bytes in the name of a user, a service, an attribute or the like.
 const MAX_NAME: usize = 1024;
 

@@ -6,7 +6,7 @@ use rand::RngExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Look, Record, StorageService, Version};
+use super::{Record, StorageService, Version};
 use crate::encoding::{from_json, to_json};
 use crate::{Error, Result, Timestamp};
 
@@ -108,12 +108,7 @@ pub trait StorageExt: StorageService {
         context: &str,
         key: &str,
     ) -> impl Future<Output = Result<Option<Record<T>>>> + Send {
-        async move {
-            if let Some((record, _)) = read_json_at_once(self, context, key)? {
-                return Ok(record);
-            }
-            self.read(context, key).await?.map(parse).transpose()
-        }
+        async move { self.read(context, key).await?.map(parse).transpose() }
     }
 
     /// [`take`](StorageService::take) of a value in JSON.
@@ -176,23 +171,8 @@ pub(crate) async fn replace<S: StorageService + ?Sized>(
     }
 }
 
-/// What `read_json` would return, and the time, if the store need not be waited for.
-#[inline]
-pub(crate) fn read_json_at_once<S: StorageService + ?Sized, T: DeserializeOwned>(
-    store: &S,
-    context: &str,
-    key: &str,
-) -> Result<Option<(Option<Record<T>>, Timestamp)>> {
-    let mut parsed = Ok(None);
-    let mut look = |lent: Option<Record<&str>>, now| {
-        parsed = lent.map(parse).transpose().map(|record| Some((record, now)));
-    };
-    store.lend(context, key, Look(&mut look))?;
-    parsed
-}
-
-fn parse<T: DeserializeOwned>(record: Record<impl AsRef<str>>) -> Result<Record<T>> {
-    Ok(Record::new(from_json(record.value.as_ref())?, record.expires, record.version))
+fn parse<T: DeserializeOwned>(record: Record) -> Result<Record<T>> {
+    Ok(Record::new(from_json(&record.value)?, record.expires, record.version))
 }
 
 /// Paces and bounds the retries of a write that is known to have lost a race.

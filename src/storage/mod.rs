@@ -7,17 +7,13 @@ mod shared;
 mod types;
 
 use async_trait::async_trait;
-use futures_util::future::{BoxFuture, Either, Ready};
 
 pub use ext::StorageExt;
-pub(crate) use ext::{Backoff, read_json_at_once, replace};
+pub(crate) use ext::{Backoff, replace};
 pub use types::{Capabilities, Record, Version};
-pub(crate) use types::{Look, check_context, check_prefix, check_record, is_live};
+pub(crate) use types::{Doubt, Insight, check_context, check_prefix, check_record, is_live};
 
 use crate::{Clock, Result, Timestamp};
-
-/// A result that is usually there at once, and then costs no allocation.
-pub(crate) type Soon<'a, T> = Either<Ready<Result<T>>, BoxFuture<'a, Result<T>>>;
 
 /// Records of text, each addressed by a context and a key, with an optional expiry and a version.
 ///
@@ -98,11 +94,10 @@ pub trait StorageService: Send + Sync {
     /// It does nothing on a server-side store.
     fn allow_overwrite(&self) {}
 
-    /// Shows `look` what `read` would return, and the time, if that needs no waiting. It spares a
-    /// browser's store a boxed future and a copy of the value.
+    /// What a browser's store can tell a session beyond its records.
     #[doc(hidden)]
-    fn lend(&self, _context: &str, _key: &str, _look: Look<'_>) -> Result<()> {
-        Ok(())
+    fn insight(&self) -> Insight {
+        Insight::default()
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::{Capabilities, Look, Record, ServerStorage, StorageService, Version};
+use super::{Capabilities, Insight, Record, ServerStorage, StorageService, Version};
 use crate::{Clock, Result, Timestamp};
 
 /// Spells out what `async_trait` generates, to hand back the inner future without a second box.
@@ -47,8 +47,8 @@ impl<S: StorageService + ?Sized> StorageService for Arc<S> {
         (**self).allow_overwrite();
     }
 
-    fn lend(&self, context: &str, key: &str, look: Look<'_>) -> Result<()> {
-        (**self).lend(context, key, look)
+    fn insight(&self) -> Insight {
+        (**self).insight()
     }
 }
 

@@ -1,4 +1,6 @@
+use std::any::Any;
 use std::fmt;
+use std::sync::Arc;
 
 use rand::RngExt;
 
@@ -34,9 +36,39 @@ impl<T> fmt::Debug for Record<T> {
     }
 }
 
-/// No other crate can name or make this, so `StorageService::lend` is not part of the API.
-#[expect(missing_debug_implementations)]
-pub struct Look<'a>(pub(crate) &'a mut dyn FnMut(Option<Record<&str>>, Timestamp));
+/// No other crate can name this or look into it, so `StorageService::insight` is not part of the
+/// API.
+#[derive(Debug, Default)]
+pub struct Insight {
+    /// The request's session, if the layer keeps that in this store. Its type is known above here.
+    pub(crate) session: Option<Arc<dyn Any + Send + Sync>>,
+    /// This and `doubt` are known once the store has been read.
+    pub(crate) withheld: bool,
+    pub(crate) doubt: Doubt,
+}
+
+/// Whether another node might open a blob whose key this one lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Doubt {
+    #[default]
+    None,
+    /// The ring has no source that could say. The key may be new, or from another ring.
+    Lasting,
+    /// The ring's source could not be reached.
+    Passing,
+}
+
+impl Doubt {
+    /// Fails unless a sign-out can be sure that it has seen what it must end.
+    pub(crate) fn check(self) -> Result<()> {
+        match self {
+            Self::None => Ok(()),
+            _ => Err(Error::Unavailable(
+                "this node lacks the key of the browser's session, and so cannot end it".into(),
+            )),
+        }
+    }
+}
 
 /// One state of a record. Only equality has meaning.
 ///

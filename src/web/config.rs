@@ -1,52 +1,43 @@
 //! Settings, checked once at start-up.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ClientLayer;
-use super::cookies::{CookieSpec, MAX_BUDGET, Scope};
+use super::budget::MAX_PAYLOAD;
+use super::request::SameSite;
+use super::session::SessionSpecs;
+use super::transport::{Address, CookieSpec, Plan, Scope};
 use crate::clock::{DAY, LONGEST_COOKIE};
 use crate::encoding::check_label;
 use crate::seal::Purpose;
 use crate::state::{Consents, Sessions};
 use crate::{Error, Result, Sealer, ServerStorage};
 
-const MAX_STORES: usize = 16;
-const MIN_BUDGET: usize = 512;
-/// The most that a store's records may take before compression.
-pub(super) const MAX_PAYLOAD: usize = 1 << 20;
-
-/// When a browser sends a store along with a request that another site started.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum SameSite {
-    /// Never.
-    Strict,
-    /// When following a link, but not with a POST or from a frame. The default.
-    Lax,
-    /// Always. The application must then defend against cross-site request forgery itself.
-    None,
-}
+pub(super) const SESSION_STORE: &str = "session";
+pub(super) const CONSENT_STORE: &str = "consent";
 
 /// One named store in the browser.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct StoreConfig {
-    name: String,
+    pub(super) name: String,
     persistent: bool,
-    lifetime: Duration,
+    pub(super) lifetime: Duration,
     compress: bool,
     same_site: SameSite,
-    local: bool,
+    pub(super) local: bool,
+    reseal: bool,
+    tied: bool,
     overflow: Option<Overflow>,
 }
 
 /// The server to which a store overflows.
 #[derive(Clone)]
-pub(super) struct Overflow(pub(super) Arc<dyn ServerStorage>);
+struct Overflow(Arc<dyn ServerStorage>);
 
-impl std::fmt::Debug for Overflow {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Debug for Overflow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.capabilities().fmt(f)
     }
 }
@@ -64,6 +55,8 @@ impl StoreConfig {
             compress: false,
             same_site,
             local: false,
+            reseal: false,
+            tied: false,
             overflow: None,
         }
     }
@@ -99,15 +92,32 @@ impl StoreConfig {
         self
     }
 
-    /// Keeps the store, up to 1 MiB, in the browser's local storage, and falls back on cookies
-    /// where that cannot be used. Serve it with [`LocalStorage`](super::LocalStorage).
-    #[cfg(feature = "axum")]
-    pub fn local_storage(mut self) -> Self {
-        self.local = true;
+    /// Makes the store read as empty for anyone but the user who was signed in when it was written.
+    /// It needs [sessions](super::ClientLayerBuilder::sessions).
+    ///
+    /// A browser holds one user's records at a time, so another user's write replaces them. Visitors
+    /// who are not signed in count as one user. What was written before the store was tied reads
+    /// as empty.
+    pub fn tied_to_user(mut self) -> Self {
+        self.tied = true;
         self
     }
 
-    fn check(self, scope: &Scope) -> Result<Store> {
+    /// Seals the store under the active key when it is read under a replaced one, so that the old
+    /// key can be revoked sooner. Otherwise that happens at its next write.
+    ///
+    /// A slow read can then undo a parallel write. The `session` store refuses it for that reason.
+    pub fn reseal_on_read(mut self) -> Self {
+        self.reseal = true;
+        self
+    }
+
+    pub(super) fn check(
+        self,
+        sealer: &Sealer,
+        scope: &Scope,
+        has_sessions: bool,
+    ) -> Result<StoreSettings> {
         check_label("a store's name", &self.name, 128)?;
         let refuse = |why: &str| Err(Error::Config(format!("store `{}`: {why}", self.name)));
         if self.name.starts_with("__") {
@@ -122,217 +132,86 @@ impl StoreConfig {
         if self.local && self.overflow.is_some() {
             return refuse("it can be in local storage or overflow to a server, but not both");
         }
-        let cookie = CookieSpec::new(&self.name, scope, self.same_site, self.persistent);
-        let purpose = Purpose::new(&format!("cookie:{}", cookie.name), self.lifetime)?;
-        let purpose = purpose.compress_if(self.compress).max_len(MAX_PAYLOAD);
-        let Self { name, lifetime, same_site, local, overflow, .. } = self;
-        Ok(Store { name, lifetime, same_site, cookie, purpose, local, overflow })
-    }
-}
-
-/// Sets up a [`ClientLayer`].
-#[derive(Debug)]
-#[must_use]
-pub struct ClientLayerBuilder {
-    sealer: Sealer,
-    stores: Vec<StoreConfig>,
-    scope: Scope,
-    response_budget: usize,
-    browser_budget: usize,
-    state: State,
-}
-
-/// The sessions and consent that the layer serves.
-#[derive(Default)]
-pub(super) struct State {
-    pub(super) sessions: Option<Sessions>,
-    pub(super) consents: Option<Consents>,
-    #[cfg(feature = "axum")]
-    pub(super) binding: Option<Box<Binder>>,
-}
-
-#[cfg(feature = "axum")]
-type Binder = dyn Fn(&http::request::Parts) -> Option<String> + Send + Sync;
-
-pub(super) const SESSION_STORE: &str = "session";
-pub(super) const CONSENT_STORE: &str = "consent";
-
-impl std::fmt::Debug for State {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("State").field(&self.sessions).field(&self.consents).finish()
-    }
-}
-
-impl ClientLayerBuilder {
-    pub(super) fn new(sealer: Sealer) -> Self {
-        Self {
-            sealer,
-            stores: Vec::new(),
-            scope: Scope { secure: true, domain: None },
-            response_budget: 3_500,
-            browser_budget: 7_000,
-            state: State::default(),
+        let holds_sessions = has_sessions && self.name == SESSION_STORE;
+        if self.tied && (!has_sessions || holds_sessions) {
+            return refuse("`tied_to_user` is for the other stores of a layer that has `sessions`");
         }
-    }
-
-    /// Adds a store, up to 16. The first is the one that the `ClientStore` extractor gives.
-    pub fn store(mut self, store: StoreConfig) -> Self {
-        self.stores.push(store);
-        self
-    }
-
-    /// Serves sessions from the store named `session`.
-    ///
-    /// Unless you add that store yourself, it ends with the browser session.
-    pub fn sessions(mut self, sessions: Sessions) -> Self {
-        self.state.sessions = Some(sessions);
-        self
-    }
-
-    /// Binds each session that the extractor gives to a value of the request, such as the client's
-    /// address. A request for which `binding` gives `None` is refused.
-    ///
-    /// ```
-    /// use std::net::SocketAddr;
-    /// use axum::extract::ConnectInfo;
-    ///
-    /// # fn set_up(layer: sealstore::web::ClientLayerBuilder) {
-    /// // Behind a proxy, read the header that your proxy sets instead.
-    /// let layer = layer.bind_sessions(|request| {
-    ///     Some(request.extensions.get::<ConnectInfo<SocketAddr>>()?.ip().to_string())
-    /// });
-    /// # }
-    /// ```
-    #[cfg(feature = "axum")]
-    pub fn bind_sessions(
-        mut self,
-        binding: impl Fn(&http::request::Parts) -> Option<String> + Send + Sync + 'static,
-    ) -> Self {
-        self.state.binding = Some(Box::new(binding));
-        self
-    }
-
-    /// Serves consent from the store named `consent`.
-    ///
-    /// Unless you add that store yourself, it is a persistent cookie.
-    pub fn consents(mut self, consents: Consents) -> Self {
-        self.state.consents = Some(consents);
-        self
-    }
-
-    /// For development without TLS: drops `Secure` and the name's prefix.
-    pub fn insecure_plain_http(mut self) -> Self {
-        self.scope.secure = false;
-        self
-    }
-
-    /// Shares the cookies with every host under `domain`, all of which can then overwrite them.
-    /// The prefix becomes `__Secure-`.
-    pub fn share_with_subdomains(mut self, domain: impl Into<String>) -> Self {
-        self.scope.domain = Some(domain.into());
-        self
-    }
-
-    /// The most bytes of `Set-Cookie` that all stores together add to one response.
-    ///
-    /// The default, 3,500, suits stock nginx. Raise the proxy's limit before you raise this.
-    pub fn response_budget(mut self, bytes: usize) -> Self {
-        self.response_budget = bytes;
-        self
-    }
-
-    /// The most bytes that all stores together add to the browser's `Cookie` header.
-    ///
-    /// The default, 7,000, suits stock nginx. Raise the proxy's limit before you raise this.
-    pub fn browser_budget(mut self, bytes: usize) -> Self {
-        self.browser_budget = bytes;
-        self
-    }
-
-    /// Checks the settings, and refuses any that would make a browser drop the cookies.
-    pub fn build(mut self) -> Result<ClientLayer> {
-        if let Some(sessions) = &self.state.sessions {
-            self.require(StoreConfig::session(SESSION_STORE).lifetime(sessions.lifetime()?))?;
+        if self.reseal && holds_sessions {
+            return refuse("with `reseal_on_read`, a slow read could bring back an earlier user");
         }
-        if let Some(consents) = &self.state.consents {
-            self.require(StoreConfig::persistent(CONSENT_STORE, consents.checked_lifetime()?))?;
-        }
-        let Self { sealer, stores, scope, response_budget, browser_budget, state } = self;
-        scope.check()?;
-        if !(1..=MAX_STORES).contains(&stores.len()) {
-            return Err(Error::Config(format!("a layer needs 1 to {MAX_STORES} stores")));
-        }
-        if [response_budget, browser_budget].iter().any(|b| !(MIN_BUDGET..=MAX_BUDGET).contains(b))
-        {
-            return Err(Error::Config(format!("a budget is {MIN_BUDGET} to {MAX_BUDGET} bytes")));
-        }
-        let mut checked: Vec<Store> = Vec::new();
-        for store in stores {
-            if checked.iter().any(|earlier| earlier.name == store.name) {
-                return Err(Error::Config(format!("store `{}` is added twice", store.name)));
-            }
-            checked.push(store.check(&scope)?);
-        }
-        #[cfg(feature = "axum")]
-        let [response_budget, browser_budget] = {
-            let ties: usize =
-                checked.iter().filter(|store| store.local).map(super::local::tie_bytes).sum();
-            let left = |budget: usize| {
-                budget.checked_sub(ties).ok_or_else(|| {
-                    Error::Config(format!("the local stores need budgets of {ties} bytes"))
-                })
-            };
-            [left(response_budget)?, left(browser_budget)?]
+        let name = [scope.prefix(), &self.name].concat();
+        let purpose = |name: &str| {
+            let purpose = Purpose::new(&format!("cookie:{name}"), self.lifetime)?;
+            Ok(purpose.compress_if(self.compress).max_len(MAX_PAYLOAD))
         };
-        Ok(ClientLayer(Arc::new(Config {
-            sealer,
-            stores: checked,
-            response_budget,
-            browser_budget,
-            state,
-        })))
-    }
-
-    /// Adds `needed`, unless a store of that name is there and lasts as long.
-    fn require(&mut self, needed: StoreConfig) -> Result<()> {
-        match self.stores.iter().find(|store| store.name == needed.name) {
-            None => self.stores.push(needed),
-            Some(store) if store.lifetime >= needed.lifetime => {}
-            Some(StoreConfig { name, .. }) => {
-                return Err(Error::Config(format!(
-                    "store `{name}` would end before what it holds; give it a lifetime of {:?}",
-                    needed.lifetime
-                )));
-            }
-        }
-        Ok(())
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Config {
-    pub(super) sealer: Sealer,
-    pub(super) stores: Vec<Store>,
-    pub(super) response_budget: usize,
-    pub(super) browser_budget: usize,
-    pub(super) state: State,
-}
-
-impl Config {
-    pub(super) fn slot(&self, name: &str) -> Result<usize> {
-        self.stores.iter().position(|store| store.name == name).ok_or_else(|| {
-            Error::Config(format!("no store is named {name:?}; add it to the `ClientLayer`"))
+        let spec = CookieSpec {
+            purpose: purpose(&name)?,
+            store: name.clone(),
+            name,
+            tagged: false,
+            uncounted: 0,
+            attributes: scope.attributes(self.same_site),
+            domain: scope.bare_domain().map(Into::into),
+            same_site: self.same_site,
+            persistent: self.persistent,
+            lifetime: self.lifetime,
+            sealer: sealer.clone(),
+            reseal: self.reseal,
+            overflow: self.overflow.map(|Overflow(server)| server),
+        };
+        let session = (holds_sessions && !self.local).then(|| SessionSpecs::new(&spec, purpose));
+        Ok(StoreSettings {
+            name: self.name,
+            session: session.transpose()?.map(Arc::new),
+            spec: Arc::new(spec),
+            is_local: self.local,
+            is_tied: self.tied,
         })
     }
 }
 
+/// A layer's settings.
 #[derive(Debug)]
-pub(super) struct Store {
+pub(super) struct Config {
+    pub(super) sealer: Sealer,
+    pub(super) stores: Vec<Arc<StoreSettings>>,
+    pub(super) plan: Arc<Plan>,
+    pub(super) sessions: Option<Sessions>,
+    pub(super) consents: Option<Consents>,
+    pub(super) binder: Option<Binder>,
+}
+
+impl Config {
+    pub(super) fn store(&self, name: &str) -> Option<&Arc<StoreSettings>> {
+        self.stores.iter().find(|store| store.name == name)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct StoreSettings {
     pub(super) name: String,
-    pub(super) lifetime: Duration,
-    pub(super) same_site: SameSite,
-    pub(super) cookie: CookieSpec,
-    pub(super) purpose: Purpose,
-    pub(super) local: bool,
-    pub(super) overflow: Option<Overflow>,
+    pub(super) spec: Arc<CookieSpec>,
+    /// For the store in which sessions have cookies of their own.
+    pub(super) session: Option<Arc<SessionSpecs>>,
+    pub(super) is_local: bool,
+    pub(super) is_tied: bool,
+}
+
+impl StoreSettings {
+    /// One for each kind of cookie that it may write.
+    pub(super) fn cookies(&self) -> Vec<Address> {
+        let specs = self.session.as_ref().map_or_else(|| vec![&self.spec], |it| it.all().to_vec());
+        specs.into_iter().map(|spec| Address::new(spec, None)).collect()
+    }
+}
+
+/// Gives the value of a request to which its session is bound.
+pub(super) struct Binder(pub(super) Box<BindingOf>);
+
+type BindingOf = dyn Fn(&http::request::Parts) -> Option<String> + Send + Sync;
+
+impl fmt::Debug for Binder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Binder")
+    }
 }

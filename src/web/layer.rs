@@ -10,14 +10,17 @@ use tower_cookies::Cookies;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::browser::Browser;
 use super::config::Config;
-use super::exchange::Exchange;
 use super::request::Incoming;
-use super::{Browser, ClientLayerBuilder};
-use crate::Sealer;
+use super::scope::{Scoped, scoped};
 
 /// Gives each request its [`Browser`], and saves what changed with the response, whatever its
 /// status.
+///
+/// Layers may be nested, as on a router and on its parent. A request then has the stores of them
+/// all, and the outermost writes the response, within the largest of their budgets. Where two name
+/// the same cookie, the outer one's settings for it hold.
 ///
 /// ```
 /// # #[cfg(feature = "axum")] fn main() -> sealstore::Result<()> {
@@ -39,15 +42,18 @@ use crate::Sealer;
 pub struct ClientLayer(pub(super) Arc<Config>);
 
 impl ClientLayer {
-    /// Starts a layer whose stores `sealer` seals.
-    pub fn builder(sealer: Sealer) -> ClientLayerBuilder {
-        ClientLayerBuilder::new(sealer)
+    /// Opens a request's stores without tower. Finish with [`Browser::save`].
+    pub fn open(&self, method: &Method, request: &HeaderMap) -> Browser {
+        self.open_within(method, request, None)
     }
 
-    /// Opens a request's stores without tower. Finish with [`Browser::save`].
-    #[inline]
-    pub fn open(&self, method: &Method, request: &HeaderMap) -> Browser {
-        Browser(Arc::new(Exchange::new(self.0.clone(), Incoming::new(method, request))))
+    pub(super) fn open_within(
+        &self,
+        method: &Method,
+        request: &HeaderMap,
+        outer: Option<&Browser>,
+    ) -> Browser {
+        Browser::new(&self.0, Incoming::new(method, request), outer)
     }
 
     /// Opens the stores in a `tower-cookies` jar. Finish with [`Browser::save_to_jar`].
@@ -57,7 +63,7 @@ impl ClientLayer {
     /// hides ours. The layer has none of these limits.
     pub fn open_jar(&self, jar: &Cookies) -> Browser {
         let mut headers = HeaderMap::new();
-        let ours = |name: &str| self.0.stores.iter().any(|s| name.starts_with(&s.cookie.name));
+        let ours = |name: &str| self.0.stores.iter().any(|s| name.starts_with(&s.spec.name));
         // The jar has percent-decoded these, so a `;` in one would start another cookie.
         let pairs = jar.list().into_iter().filter(|cookie| ours(cookie.name()));
         let pairs = pairs.map(|cookie| cookie.stripped().to_string()).filter(|p| !p.contains(';'));
@@ -96,7 +102,8 @@ where
     }
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
-        let browser = self.layer.open(request.method(), request.headers());
+        let browser =
+            self.layer.open_within(request.method(), request.headers(), request.extensions().get());
         request.extensions_mut().insert(browser.clone());
         ResponseFuture {
             inner: scoped(&browser, self.inner.call(request)),
@@ -120,29 +127,13 @@ impl<F> std::fmt::Debug for ResponseFuture<F> {
     }
 }
 
-#[cfg(feature = "tower-sessions")]
-type Scoped<F> = tokio::task::futures::TaskLocalFuture<Browser, F>;
-#[cfg(not(feature = "tower-sessions"))]
-type Scoped<F> = F;
-
-/// Lets a `TowerSessionStore` find `browser` while `future` runs.
-#[cfg(feature = "tower-sessions")]
-pub(super) fn scoped<F: Future>(browser: &Browser, future: F) -> Scoped<F> {
-    super::tower_sessions::BROWSER.scope(browser.clone(), future)
-}
-
-#[cfg(not(feature = "tower-sessions"))]
-pub(super) fn scoped<F>(_: &Browser, future: F) -> Scoped<F> {
-    future
-}
-
 /// Closes the stores if no response comes, so that a task which kept one learns of it.
 pub(super) struct Pending(pub(super) Option<Browser>);
 
 impl Drop for Pending {
     fn drop(&mut self) {
         if let Some(browser) = &self.0 {
-            browser.0.close();
+            browser.abandon();
         }
     }
 }
@@ -157,7 +148,7 @@ where
         let this = self.project();
         let mut response = ready!(this.inner.poll(cx))?;
         if let Some(browser) = this.pending.0.take() {
-            browser.into_saved(response.headers_mut());
+            browser.save(response.headers_mut());
         }
         Poll::Ready(Ok(response))
     }

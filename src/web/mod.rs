@@ -3,27 +3,33 @@
 //! [`ClientLayer`] works with any tower service, and [`ClientLayer::open`] with any framework
 //! that can hand over its headers. The `axum` feature adds the extractors.
 
+// Only the axum adapter can reach local storage and the binding of sessions.
+#![cfg_attr(not(feature = "axum"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "axum")]
+mod axum;
 mod browser;
+mod budget;
+mod builder;
 mod caching;
 mod config;
-mod cookies;
-#[cfg(feature = "axum")]
-mod errors;
-mod exchange;
-#[cfg(feature = "axum")]
-mod extract;
 mod layer;
-#[cfg(feature = "axum")]
-mod local;
-mod overflow;
 mod request;
+mod scope;
+mod session;
+mod store;
 #[cfg(feature = "tower-sessions")]
 mod tower_sessions;
+mod transport;
 
-pub use browser::Browser;
-pub use config::{ClientLayerBuilder, SameSite, StoreConfig};
-pub use layer::{ClientLayer, ClientService, ResponseFuture};
 #[cfg(feature = "axum")]
-pub use local::{LoadLayer, LoadService, LocalStorage};
+pub use self::axum::{LoadLayer, LoadService, LocalStorage};
+pub use browser::Browser;
+pub use builder::ClientLayerBuilder;
+pub use config::StoreConfig;
+pub use layer::{ClientLayer, ClientService, ResponseFuture};
+pub use request::SameSite;
+#[cfg(fuzzing)]
+pub(crate) use session::fuzz_forms;
 #[cfg(feature = "tower-sessions")]
 pub use tower_sessions::TowerSessionStore;

@@ -3,11 +3,22 @@
 use http::header::{COOKIE, HeaderName};
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::SameSite;
+/// When a browser sends a store along with a request that another site started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SameSite {
+    /// Never.
+    Strict,
+    /// When following a link, but not with a POST or from a frame. The default.
+    Lax,
+    /// Always. The application must then defend against cross-site request forgery itself.
+    None,
+}
 
 pub(super) static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 pub(super) static FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
+#[derive(PartialEq)]
 pub(super) struct Incoming {
     /// Apart from the rest, so that the usual single header costs no allocation.
     first: Option<HeaderValue>,

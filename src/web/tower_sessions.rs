@@ -11,7 +11,8 @@ use tower_sessions_core::SessionStore;
 use tower_sessions_core::session::{Id, Record};
 use tower_sessions_core::session_store::{Error as StoreError, Result as StoreResult};
 
-use super::Browser;
+use super::browser::Browser;
+use super::scope::BROWSER;
 use crate::backend::LoadStatus;
 use crate::encoding::digest_key;
 use crate::state::Revocations;
@@ -20,11 +21,6 @@ use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp,
 const CONTEXT: &str = "sealstore.tower";
 /// The browser's one record. A new session replaces the old, so the cookie does not grow.
 const ONLY: &str = "s";
-
-tokio::task_local! {
-    /// A `SessionStore` is not given the request, so the layer leaves it here.
-    pub(super) static BROWSER: Browser;
-}
 
 /// The session's id, which is empty on a server, and its data.
 type Stored = (String, HashMap<String, Value>);
@@ -84,8 +80,8 @@ impl TowerSessionStore {
         Ok(match &self.place {
             Place::Browser(name) => {
                 let browser = current()?;
-                let (store, config) = (browser.store(name)?, &browser.0.config);
-                let lifetime = config.stores[store.slot].lifetime;
+                let (store, lifetime) =
+                    (browser.store(name)?, browser.settings(name)?.1.spec.lifetime);
                 let in_browser = Some(InBrowser { lifetime, list: self.revocations.as_ref() });
                 Location {
                     store: Arc::new(store),
@@ -144,7 +140,8 @@ impl TowerSessionStore {
         let at = self.locate(id)?;
         if let Some(InBrowser { lifetime, list }) = at.in_browser {
             if at.find().await?.is_none() {
-                return Ok(());
+                // Under a key that this node lacks, there may be a session that others accept.
+                return list.map_or(Ok(()), |_| at.store.insight().doubt.check());
             }
             if let Some(list) = list {
                 // A copy may have been renewed, but only for as long as the store lasts.

@@ -70,10 +70,25 @@ async fn a_node_that_lacks_the_key_leaves_the_cookie_alone() {
 }
 
 #[tokio::test]
-async fn a_blob_under_a_replaced_key_is_sealed_again_once_and_unchanged() {
+async fn a_blob_moves_to_a_new_key_when_it_is_written_and_not_when_it_is_read() {
+    let (sealer, mut jar) = (sealer(&ManualClock::new()), Jar::default());
+    let layer = layer(&sealer);
+    jar.visit(&layer, async |s| s.put("c", "k", "v", None).await.unwrap()).await;
+    let old = jar.clone();
+    rotate(&sealer);
+    assert!(jar.visit(&layer, async |s| s.read("c", "k").await.unwrap()).await.is_some());
+    assert_eq!(jar, old);
+    jar.visit(&layer, async |s| s.put("c", "k", "w", None).await.unwrap()).await;
+    let usage = jar.visit(&layer, async |s| s.usage().await.unwrap()).await;
+    assert_eq!(usage.key_id, Some(sealer.ring().active_key(sealer.now())));
+}
+
+#[tokio::test]
+async fn on_request_a_blob_under_a_replaced_key_is_sealed_again_once_and_unchanged() {
     let time = ManualClock::new();
     let (sealer, mut jar) = (sealer(&time), Jar::default());
-    let layer = layer(&sealer);
+    let store = StoreConfig::session("s").reseal_on_read();
+    let layer = ClientLayer::builder(sealer.clone()).store(store).build().unwrap();
     jar.visit(&layer, async |s| s.put("c", "k", "v", s.expires_in(DAY * 9)).await.unwrap()).await;
     let read = async |s: sealstore::backend::ClientStore| s.read("c", "k").await.unwrap();
     let (record, old) = (jar.visit(&layer, read).await, jar.clone());

@@ -22,7 +22,7 @@ impl Site {
         let time = ManualClock::new();
         let (sealer, server) = (sealer(&time), memory(&time));
         let link = link(&server);
-        let store = StoreConfig::persistent("s", DAY * 7).overflow(link.clone());
+        let store = StoreConfig::persistent("s", DAY * 7).overflow(link.clone()).reseal_on_read();
         let layer = ClientLayer::builder(sealer.clone()).store(store).build().unwrap();
         Self { time, sealer, server, link, layer }
     }

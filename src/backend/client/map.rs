@@ -1,5 +1,6 @@
 //! A browser store's records as the plaintext of one blob. `docs/format.md` specifies it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize, Serializer};
@@ -8,11 +9,19 @@ use crate::storage::{Record, Version, is_live};
 use crate::{Error, Result, Timestamp};
 
 const KIND: u8 = 1;
+/// A map that belongs to one user: this byte, the [`Owner`], and then the map.
+const OWNED: u8 = 3;
+/// What an owner adds to a map.
+pub(crate) const OWNER_OVERHEAD: usize = 1 + size_of::<Owner>();
 /// The most that a map of one record adds to that record's context, key and value.
 pub(crate) const MAP_OVERHEAD: usize = 36;
 
+/// A digest of the user to whom a store is tied.
+pub(crate) type Owner = [u8; 16];
+
 /// The records of one store, borrowed from their encoding.
 pub(crate) struct RecordMap<'a> {
+    pub(crate) owner: Option<Owner>,
     /// Orders two copies of a store. It rises with every write, even if the clock does not.
     written: Timestamp,
     /// The last version given out.
@@ -53,6 +62,13 @@ fn corrupt() -> Error {
     Error::Corrupt("the browser's store is not a record map".into())
 }
 
+fn split_owner(bytes: &[u8]) -> (Option<Owner>, &[u8]) {
+    match bytes.strip_prefix(&[OWNED]).and_then(<[u8]>::split_first_chunk) {
+        Some((owner, map)) => (Some(*owner), map),
+        None => (None, bytes),
+    }
+}
+
 /// Shows `visit` each entry that is live at `now`, and returns the map without its entries.
 #[inline]
 fn scan<'a>(
@@ -60,6 +76,7 @@ fn scan<'a>(
     now: Timestamp,
     mut visit: impl FnMut(Entry<'a>),
 ) -> Result<RecordMap<'a>> {
+    let (owner, bytes) = split_owner(bytes);
     let Ok(((KIND, written, counter, count), mut rest)) =
         postcard::take_from_bytes::<(u8, Timestamp, u64, usize)>(bytes)
     else {
@@ -82,29 +99,41 @@ fn scan<'a>(
         }
     }
     if rest.is_empty() {
-        Ok(RecordMap { written, counter, entries: Vec::new() })
+        Ok(RecordMap { owner, written, counter, entries: Vec::new() })
     } else {
         Err(corrupt())
     }
 }
 
+/// The plaintext of a blob.
+pub(crate) type Payload = Arc<Vec<u8>>;
+
 /// A changed map, ready to be sealed.
 pub(crate) struct Draft {
-    pub(crate) bytes: Vec<u8>,
+    pub(crate) bytes: Payload,
     /// When its last record expires. `None` if it has no record.
     pub(crate) needed_until: Option<Timestamp>,
 }
 
 impl<'a> RecordMap<'a> {
-    pub(crate) fn is_one(bytes: &[u8]) -> bool {
-        bytes.first() == Some(&KIND)
+    /// When a map was written, or `None` if `bytes` are of another kind.
+    pub(crate) fn written_at(bytes: &[u8]) -> Option<Timestamp> {
+        match split_owner(bytes).1 {
+            // The rest is authentic, and is decoded at each use anyway.
+            [KIND, rest @ ..] => Some(postcard::from_bytes(rest).unwrap_or(Timestamp::MAX)),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn owner_of(bytes: &[u8]) -> Option<Owner> {
+        split_owner(bytes).0
     }
 
     /// The records that are live at `now`. No bytes at all stand for a store never written.
     pub(crate) fn decode(bytes: &'a [u8], now: Timestamp) -> Result<Self> {
         if bytes.is_empty() {
             let (written, counter) = (Timestamp::from_millis(0), Version::first().0);
-            return Ok(Self { written, counter, entries: Vec::new() });
+            return Ok(Self { owner: None, written, counter, entries: Vec::new() });
         }
         let mut entries = Vec::new();
         let map = scan(bytes, now, |entry| entries.push(entry))?;
@@ -141,12 +170,14 @@ impl<'a> RecordMap<'a> {
             entry.version = self.counter.wrapping_sub(entry.version);
             size += MAP_OVERHEAD + entry.context.len() + entry.key.len() + entry.value.len();
         }
-        let bytes = postcard::to_io(
-            &(KIND, self.written, self.counter, self.entries),
-            Vec::with_capacity(size),
-        );
-        let bytes = bytes.map_err(|_| Error::InvalidInput("the records do not encode".into()))?;
-        Ok(Draft { bytes, needed_until })
+        let mut bytes = Vec::with_capacity(OWNER_OVERHEAD + size);
+        if let Some(owner) = self.owner {
+            bytes.push(OWNED);
+            bytes.extend(owner);
+        }
+        let bytes = postcard::to_io(&(KIND, self.written, self.counter, self.entries), bytes);
+        let bytes = bytes.map_err(|_| Error::mistake("the records do not encode"))?;
+        Ok(Draft { bytes: Arc::new(bytes), needed_until })
     }
 
     pub(crate) fn get(&self, context: &str, key: &str) -> Result<Option<Record<&'a str>>> {
@@ -219,7 +250,6 @@ impl<'a> RecordMap<'a> {
 }
 
 /// How one map differs from the one that it was made from.
-#[cfg(feature = "axum")]
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Changes {
     pub(crate) base_written: Timestamp,
@@ -228,7 +258,6 @@ pub(crate) struct Changes {
 }
 
 /// Merging the writes of two tabs.
-#[cfg(feature = "axum")]
 impl<'a> RecordMap<'a> {
     pub(crate) fn written(&self) -> Timestamp {
         self.written

@@ -2,44 +2,54 @@
 
 mod map;
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures_util::future::BoxFuture;
 
-#[cfg(feature = "axum")]
-pub(crate) use map::Changes;
-pub(crate) use map::{Draft, MAP_OVERHEAD, RecordMap};
+pub(crate) use map::{Changes, Draft, MAP_OVERHEAD, OWNER_OVERHEAD, Owner, Payload, RecordMap};
 
 use crate::keyring::KeyId;
-use crate::storage::{Backoff, Capabilities, Look, Record, Soon, Version};
+use crate::storage::{Backoff, Capabilities, Insight, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record};
 use crate::{Clock, Error, OpenError, Result, StorageService, Timestamp};
 
-/// An encoded [`RecordMap`].
-pub(crate) type Payload = Arc<Vec<u8>>;
-
-/// Takes the stores of one request from the browser and back. `slot` numbers the store.
+/// Takes one store of one request from the browser and back.
+#[async_trait]
 pub(crate) trait Carrier: Send + Sync {
-    /// The records, if they can be had without waiting, as they usually can.
-    fn load_now(&self, slot: usize, now: Timestamp) -> Result<Option<Payload>>;
-    fn load(&self, slot: usize, now: Timestamp) -> BoxFuture<'_, Result<Payload>>;
-    /// Replaces `base` with `draft` if that fits. `false` means that `base` is out of date.
-    fn commit<'a>(
-        &'a self,
-        slot: usize,
-        base: &'a Payload,
-        draft: Draft,
-        now: Timestamp,
-    ) -> Soon<'a, bool>;
-    /// Fails if writes are refused. `true` means that state which could not be read is to be
-    /// replaced on purpose, so even a delete that finds nothing must reach the browser.
-    fn check_writable(&self, slot: usize) -> Result<bool>;
-    fn allow_overwrite(&self, slot: usize);
-    fn usage(&self, slot: usize) -> Result<Usage>;
-    fn capabilities(&self, slot: usize) -> Capabilities;
+    async fn load(&self, now: Timestamp) -> Result<View>;
+    /// Replaces what `base` showed with `draft` if that fits. `false` means that `base` is out of
+    /// date.
+    async fn commit(&self, base: &View, draft: Draft, now: Timestamp) -> Result<bool>;
+    async fn usage(&self, now: Timestamp) -> Result<Usage>;
+    fn allow_overwrite(&self);
+    fn may_overwrite(&self) -> bool;
+    fn insight(&self) -> Insight;
+    fn capabilities(&self) -> Capabilities;
     fn clock(&self) -> &Clock;
+}
+
+/// A store as it stands at one moment of a request.
+pub(crate) struct View {
+    pub(crate) payload: Payload,
+    pub(crate) status: LoadStatus,
+    /// Who is signed in, if the store is tied to its user.
+    pub(crate) reader: Option<Owner>,
+}
+
+impl View {
+    /// Nothing, if the records are someone else's.
+    pub(crate) fn visible(&self) -> &[u8] {
+        let is_hidden = self.reader.is_some() && self.reader != RecordMap::owner_of(&self.payload);
+        if is_hidden { &[] } else { &self.payload }
+    }
+
+    fn map(&self, now: Timestamp) -> Result<RecordMap<'_>> {
+        let mut map = RecordMap::decode(self.visible(), now)?;
+        map.owner = self.reader;
+        Ok(map)
+    }
 }
 
 /// One named store in the browser that made the current request.
@@ -48,12 +58,17 @@ pub(crate) trait Carrier: Send + Sync {
 /// fit fails at the call with [`Error::TooLarge`]. No record outlasts the store's own lifetime,
 /// counted from the store's last write.
 ///
+/// Its records belong to the browser and not to a user. They outlive a sign-out, and the next
+/// user of that browser reads them, unless the store is
+/// [tied to the user](crate::web::StoreConfig::tied_to_user).
+///
 /// Within a request it keeps every promise of [`StorageService`]. Across requests a browser
 /// cannot: of two parallel writes the later one wins, and a user can restore an older cookie.
 #[derive(Clone)]
 pub struct ClientStore {
     pub(crate) carrier: Arc<dyn Carrier>,
-    pub(crate) slot: usize,
+    /// The request's session, if the layer keeps that in this store.
+    pub(crate) session: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// What the request brought for a store. Unless it is `Loaded`, the store starts empty.
@@ -91,15 +106,8 @@ impl ClientStore {
     /// Opens the store, and reports how it arrived and the room that it takes.
     pub async fn usage(&self) -> Result<Usage> {
         let now = self.clock().now();
-        RecordMap::decode(&self.load(now).await?, now)?;
-        self.carrier.usage(self.slot)
-    }
-
-    async fn load(&self, now: Timestamp) -> Result<Payload> {
-        match self.carrier.load_now(self.slot, now)? {
-            Some(payload) => Ok(payload),
-            None => self.carrier.load(self.slot, now).await,
-        }
+        self.carrier.load(now).await?.map(now)?;
+        self.carrier.usage(now).await
     }
 
     /// Runs `edit` on a copy, so that a write which does not fit changes nothing. `texts` is
@@ -112,13 +120,17 @@ impl ClientStore {
         let mut backoff = Backoff::default();
         loop {
             let now = self.clock().now();
-            let base = self.load(now).await?;
-            let replace = self.carrier.check_writable(self.slot)?;
-            let mut map = RecordMap::decode(&base, now)?;
+            let base = self.carrier.load(now).await?;
+            // State that could not be read is replaced on purpose or not at all. Then even a
+            // delete that finds nothing must reach the browser.
+            let replace = match (base.status, self.carrier.may_overwrite()) {
+                (LoadStatus::Withheld, false) => return Err(Error::Withheld),
+                (LoadStatus::Withheld | LoadStatus::Rejected(_), on_purpose) => on_purpose,
+                _ => false,
+            };
+            let mut map = base.map(now)?;
             let (changed, outcome) = edit(&mut map, texts)?;
-            if !(changed || replace)
-                || self.carrier.commit(self.slot, &base, map.encode(now)?, now).await?
-            {
+            if !(changed || replace) || self.carrier.commit(&base, map.encode(now)?, now).await? {
                 return Ok(outcome);
             }
             backoff.wait().await?;
@@ -170,16 +182,8 @@ impl StorageService for ClientStore {
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
         check_record(context, key)?;
         let now = self.clock().now();
-        Ok(RecordMap::find(&self.load(now).await?, context, key, now)?.map(owned))
-    }
-
-    fn lend(&self, context: &str, key: &str, Look(look): Look<'_>) -> Result<()> {
-        check_record(context, key)?;
-        let now = self.clock().now();
-        if let Some(payload) = self.carrier.load_now(self.slot, now)? {
-            look(RecordMap::find(&payload, context, key, now)?, now);
-        }
-        Ok(())
+        let view = self.carrier.load(now).await?;
+        Ok(RecordMap::find(view.visible(), context, key, now)?.map(owned))
     }
 
     async fn update(
@@ -217,8 +221,8 @@ impl StorageService for ClientStore {
     async fn keys(&self, context: &str, prefix: &str) -> Result<Vec<String>> {
         check_prefix(context, prefix)?;
         let now = self.clock().now();
-        let payload = self.load(now).await?;
-        let map = RecordMap::decode(&payload, now)?;
+        let view = self.carrier.load(now).await?;
+        let map = view.map(now)?;
         Ok(map.keys(context).filter(|key| key.starts_with(prefix)).map(Into::into).collect())
     }
 
@@ -234,19 +238,18 @@ impl StorageService for ClientStore {
 
     async fn reap(&self) -> Result<u64> {
         let now = self.clock().now();
-        let base = self.load(now).await?;
-        let stored = RecordMap::decode(&base, Timestamp::from_millis(0))?.len();
-        let live = RecordMap::decode(&base, now)?;
+        let base = self.carrier.load(now).await?;
+        let (stored, live) = (base.map(Timestamp::from_millis(0))?.len(), base.map(now)?);
         let expired = stored - live.len();
         // Whoever gets in between has dropped the expired records as well.
         if expired > 0 {
-            self.carrier.commit(self.slot, &base, live.encode(now)?, now).await?;
+            self.carrier.commit(&base, live.encode(now)?, now).await?;
         }
         Ok(expired as u64)
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.carrier.capabilities(self.slot)
+        self.carrier.capabilities()
     }
 
     fn clock(&self) -> &Clock {
@@ -254,7 +257,11 @@ impl StorageService for ClientStore {
     }
 
     fn allow_overwrite(&self) {
-        self.carrier.allow_overwrite(self.slot);
+        self.carrier.allow_overwrite();
+    }
+
+    fn insight(&self) -> Insight {
+        Insight { session: self.session.clone(), ..self.carrier.insight() }
     }
 }
 

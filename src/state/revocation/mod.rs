@@ -66,6 +66,15 @@ struct LocalCopy {
     refreshed: Timestamp,
 }
 
+/// What a node can say of a session or a token without waiting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Valid,
+    Ended,
+    /// Valid as far as the copy knows. That counts only straight after `catch_up`.
+    NeedsRefresh,
+}
+
 /// The digest of something that can be revoked.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Target(u128);
@@ -107,7 +116,13 @@ impl Revocations {
 
     /// Whether `id` is revoked. An error means that this cannot be known.
     pub async fn is_revoked(&self, scope: &str, id: &str) -> Result<bool> {
-        self.any(&[(Target::new(["token", scope, id]), 0)]).await
+        let targets = [(Target::new(["token", scope, id]), 0)];
+        let mut verdict = self.judge(&targets, self.now());
+        if verdict == Verdict::NeedsRefresh {
+            self.catch_up().await?;
+            verdict = self.judge(&targets, self.now());
+        }
+        Ok(verdict == Verdict::Ended)
     }
 
     /// Brings the copy up to date now, as a readiness probe might.
@@ -140,21 +155,17 @@ impl Revocations {
     }
 
     /// Whether any of the targets was revoked after the stamp that comes with it.
-    pub(crate) async fn any(&self, targets: &[(Target, u64)]) -> Result<bool> {
-        if let Some(revoked) = self.any_at_once(targets, self.now()) {
-            return Ok(revoked);
-        }
-        Box::pin(self.catch_up()).await?;
-        Ok(self.0.copy.read().has_any(targets, self.now()))
-    }
-
-    /// What [`any`](Self::any) would say, unless it would have to ask the store.
-    pub(crate) fn any_at_once(&self, targets: &[(Target, u64)], now: Timestamp) -> Option<bool> {
+    pub(crate) fn judge(&self, targets: &[(Target, u64)], now: Timestamp) -> Verdict {
         let (copy, settings) = (self.0.copy.read(), &self.0.settings);
-        let revoked = copy.has_any(targets, now);
         // A clock that has jumped back makes the copy stale too.
         let age = now.since(copy.refreshed).max(copy.refreshed.since(now));
-        (revoked || (age <= settings.max_staleness && !settings.ask_every_time)).then_some(revoked)
+        if copy.has_any(targets, now) {
+            Verdict::Ended
+        } else if age > settings.max_staleness || settings.ask_every_time {
+            Verdict::NeedsRefresh
+        } else {
+            Verdict::Valid
+        }
     }
 
     /// The stamp of the newest entry known. Every later entry has a higher one.

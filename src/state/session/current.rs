@@ -1,387 +1,379 @@
-//! The session of one request.
+//! The one session of a request, which all of that request's handles share.
 
-use std::borrow::Cow;
-use std::fmt;
-use std::time::Duration;
+use std::sync::Arc;
 
-use futures_util::future::{Either, ready};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
+use futures_util::future::ready;
+use parking_lot::Mutex;
 
-use super::info::{Fields, Stored};
-use super::{Authentication, CONTEXT, SessionInfo, Sessions};
-use crate::encoding::{digest_key, from_json, random_id, to_json};
-use crate::state::check_name;
-use crate::state::revocation::Target;
-use crate::storage::{Record, Soon, read_json_at_once};
-use crate::{Error, Result, StorageExt, StorageService, Timestamp};
+use super::fields::{Contents, Fields};
+use super::home::{Claim, Found, Held, Home, Which};
+use super::rules::Rules;
+use super::server::Server;
+use crate::encoding::random_id;
+use crate::state::CLOCK_MARGIN;
+use crate::state::revocation::{Target, Verdict};
+use crate::storage::{Backoff, Doubt};
+use crate::{Clock, Error, Result, Timestamp};
 
-/// The browser's record: the session itself, or the id of one on the server.
-const WHOLE: &str = "s";
-const HANDLE: &str = "i";
-
-/// The session of the current request. There may be none yet: the first write starts one.
-///
-/// Each change is stored at the call. On a server it is merged with what parallel requests have
-/// stored, and fails with [`Error::NotFound`] if one of them has ended the session. Names of
-/// users, fields, methods and services are 1 to 1,024 bytes.
-pub struct Session {
-    sessions: Sessions,
-    browser: Box<dyn StorageService>,
-    binding: Option<String>,
-    info: Option<SessionInfo>,
+pub(crate) struct Current {
+    pub(super) clock: Clock,
+    /// The digest of the binding that was last given, for those who cannot work it out.
+    binding: Mutex<Option<String>>,
+    state: tokio::sync::Mutex<State>,
 }
 
-impl Session {
-    pub(super) fn load(
-        sessions: Sessions,
-        browser: Box<dyn StorageService>,
-        binding: Option<String>,
-    ) -> Result<Soon<'static, Self>> {
-        let mut session = Self { sessions, browser, binding, info: None };
-        if let Some(found) = session.find_at_once()? {
-            session.info = found.map(SessionInfo);
-            return Ok(Either::Left(ready(Ok(session))));
-        }
-        Ok(Either::Right(Box::pin(async move {
-            session.info = session.find().await?.map(SessionInfo);
-            Ok(session)
-        })))
+/// The settings and binding under which a handle sees the session.
+#[derive(Clone)]
+pub(super) struct Viewer {
+    pub(super) rules: Arc<Rules>,
+    pub(super) binding: Option<String>,
+}
+
+pub(super) struct State {
+    home: Box<dyn Home>,
+    known: Option<Known>,
+}
+
+/// The session as this request last saw it.
+struct Known {
+    viewer: Viewer,
+    found: Found,
+    /// When the request found it valid.
+    since: Timestamp,
+}
+
+impl Current {
+    pub(crate) fn new(home: impl Home + 'static) -> Self {
+        let clock = home.clock().clone();
+        let state = State { home: Box::new(home), known: None }.into();
+        Self { clock, binding: Mutex::default(), state }
     }
 
-    /// The session's id, services and so on, if there is one.
-    pub fn info(&self) -> Option<&SessionInfo> {
-        self.info.as_ref()
+    pub(super) fn set_binding(&self, digest: Option<String>) {
+        *self.binding.lock() = digest;
     }
 
-    /// Who is signed in.
-    pub fn user(&self) -> Option<&str> {
-        self.info.as_ref()?.user()
+    pub(super) fn binding(&self) -> Option<String> {
+        self.binding.lock().clone()
     }
 
-    /// The application's value under `field`.
-    pub fn get<T: DeserializeOwned>(&self, field: &str) -> Result<Option<T>> {
-        self.info.as_ref().map_or(Ok(None), |info| info.get(field))
+    /// The handles of a request take turns.
+    pub(super) async fn lock(&self) -> tokio::sync::MutexGuard<'_, State> {
+        self.state.lock().await
+    }
+}
+
+impl Viewer {
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.rules, &other.rules) && self.binding == other.binding
     }
 
-    /// Stores `value` under `field`.
-    pub async fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
-        check_name("a field's name", field)?;
-        let value = raw(value)?;
-        self.change(|stored| {
-            stored.data.insert(field.into(), value.clone());
-            Ok(())
-        })
-        .await
+    pub(super) fn server(&self) -> Option<Server<'_>> {
+        self.rules.server.as_deref().map(Server)
     }
 
-    /// Stores and returns what `change` makes of the value under `field`. It runs again if a
-    /// parallel request gets in between.
-    pub async fn modify<T>(
-        &mut self,
-        field: &str,
-        mut change: impl FnMut(Option<T>) -> T + Send,
-    ) -> Result<T>
-    where
-        T: Serialize + DeserializeOwned,
-    {
-        check_name("a field's name", field)?;
-        self.change(|stored| {
-            let old = stored.data.get(field).map(|old| from_json(old.get())).transpose()?;
-            stored.data.insert(field.into(), raw(&change(old))?);
-            Ok(())
-        })
-        .await?;
-        self.get(field)?.ok_or(Error::NotFound)
-    }
-
-    /// Removes the value under `field`.
-    pub async fn remove(&mut self, field: &str) -> Result<()> {
-        if self.info.is_none() {
-            return Ok(());
-        }
-        self.change(|stored| {
-            stored.data.remove(field);
-            Ok(())
-        })
-        .await
-    }
-
-    /// Signs `user` in, under a new id and with fresh timeouts.
-    ///
-    /// The same user keeps everything, an anonymous session keeps its data, and another
-    /// user's keeps nothing. The earlier session is ended as by a sign-out. One that the
-    /// browser withheld from a cross-site request is replaced, but copies of it live on.
-    pub async fn sign_in(&mut self, user: &str) -> Result<()> {
-        check_name("a user's name", user)?;
-        // Without this, a revocation from a moment ago would arrive later and end the new session.
-        if let Some(list) = &self.sessions.0.revocations {
-            list.catch_up().await?;
-        }
-        let old = self.outgoing().await?;
-        let mut new = self.blank();
-        new.user = Some(user.into());
-        if let Some(old) = &old {
-            inherit(&mut new, Fields::clone(old));
-        }
-        self.browser.allow_overwrite();
-        self.begin(new.clone()).await?;
-        let Some(old) = old else { return Ok(()) };
-        match self.end(&old).await {
-            // A parallel request changed it in the meantime.
-            Ok(Some(last)) if to_json(&last)? != to_json(&old)? => {
-                inherit(&mut new, *last);
-                self.index(&new).await?;
-                self.change(|stored| {
-                    stored.clone_from(&*new);
-                    Ok(())
-                })
-                .await
+    /// Makes a session's id useless on every node.
+    async fn end(&self, claim: &Claim, now: Timestamp) -> Result<()> {
+        match (self.server().filter(|_| claim.is_on_server), &self.rules.revocations) {
+            (Some(server), _) => server.delete(&claim.id).await,
+            // Anyone can make anonymous sessions, so those must not fill the list.
+            (None, Some(list)) if !claim.is_anonymous && now < claim.ends + CLOCK_MARGIN => {
+                let target = Target::session(&claim.id);
+                match list.judge(&[(target, 0)], list.now()) {
+                    Verdict::Ended => Ok(()),
+                    _ => list.add(target, claim.ends).await,
+                }
             }
-            Ok(_) => Ok(()),
-            // The old id may still work, and the new session's sign-out would not end it.
-            Err(error) => {
-                self.info = Some(SessionInfo(old.clone()));
-                self.point_at(&old).await.and(Err(error))
-            }
+            (None, _) => Ok(()),
         }
     }
 
-    /// Ends the session. After an error it may still be there, and the call can be repeated.
-    pub async fn sign_out(&mut self) -> Result<()> {
-        if let Some(stored) = self.outgoing().await? {
-            self.end(&stored).await?;
-        }
-        self.info = None;
-        // The first is refused on a cross-site request. The second removes a cookie that this
-        // node cannot open, and that another could.
-        self.browser.delete_context(CONTEXT).await?;
-        self.browser.allow_overwrite();
-        self.browser.delete_context(CONTEXT).await
+    /// Whether ending a session takes more than removing its cookies.
+    fn can_end(&self) -> bool {
+        self.rules.server.is_some() || self.rules.revocations.is_some()
     }
+}
 
-    /// Records that the user has just authenticated by `method`, which counts for `lifetime`.
-    /// Call it after [`sign_in`](Self::sign_in).
-    pub async fn add_authentication(&mut self, method: &str, lifetime: Duration) -> Result<()> {
-        check_name("a method's name", method)?;
-        let now = self.now();
-        self.change(|stored| {
-            stored.authentications.retain(|(other, _, expires)| other != method && *expires > now);
-            stored.authentications.push((method.into(), now, now + lifetime));
-            Ok(())
-        })
-        .await
-    }
-
-    /// The authentication by `method`, if it still counts.
-    pub fn authentication(&self, method: &str) -> Option<Authentication> {
-        let all = &self.info.as_ref()?.0.authentications;
-        let (method, at, expires) = all.iter().find(|(other, ..)| other == method)?.clone();
-        (expires > self.now()).then_some(Authentication { method, at, expires })
-    }
-
-    /// Records a visit to `service`, which knows the session by `session_id`. It replaces an
-    /// earlier visit to that service.
-    pub async fn add_service(&mut self, service: &str, session_id: &str) -> Result<()> {
-        check_name("a service's name", service)?;
-        check_name("a service's session id", session_id)?;
-        self.change(|stored| {
-            stored.services.retain(|(other, _)| other != service);
-            stored.services.push((service.into(), session_id.into()));
-            Ok(())
-        })
-        .await?;
-        let Some(SessionInfo(stored)) = &self.info else { return Ok(()) };
-        self.sessions.index(stored, service, session_id).await
-    }
-
+impl State {
     fn now(&self) -> Timestamp {
-        self.browser.now()
+        self.home.clock().now()
     }
 
-    /// Where the session with this id is kept.
-    fn place(&self, id: &str) -> (&dyn StorageService, Cow<'static, str>) {
-        match &self.sessions.0.server {
-            Some(server) => (&**server, digest_key([id]).into()),
-            None => (&*self.browser, WHOLE.into()),
+    fn known(&self, viewer: &Viewer) -> Option<&Known> {
+        self.known.as_ref().filter(|known| known.viewer.is(viewer))
+    }
+
+    fn remember(&mut self, viewer: &Viewer, found: Found, since: Timestamp) -> Arc<Fields> {
+        let fields = found.fields.clone();
+        self.known = Some(Known { viewer: viewer.clone(), found, since });
+        fields
+    }
+
+    /// Who is signed in. It fails if the browser withheld that.
+    pub(super) async fn user(&mut self, viewer: &Viewer) -> Result<Option<String>> {
+        if self.known(viewer).is_none()
+            && self.load(viewer, false).await?.is_none()
+            && self.home.is_withheld()
+        {
+            return Err(Error::Withheld);
         }
+        Ok(self.known(viewer).and_then(|known| known.found.fields.user.clone()))
     }
 
-    fn expiry(&self, stored: &Fields, now: Timestamp) -> Option<Timestamp> {
-        Some(stored.ends.min(now + self.sessions.0.idle))
-    }
-
-    /// The session that the browser holds or points at, valid or not.
-    async fn held(&self) -> Result<Option<Record<Stored>>> {
-        let Some(server) = &self.sessions.0.server else {
-            return self.browser.read_json(CONTEXT, WHOLE).await;
-        };
-        let Some(handle) = self.browser.read(CONTEXT, HANDLE).await? else { return Ok(None) };
-        server.read_json(CONTEXT, &digest_key([handle.value])).await
-    }
-
-    /// The session that a sign-in or sign-out must end. It is read afresh, since another handle in
-    /// this request may have signed in. One that is bound to something else is ended here, so that
-    /// nothing is inherited from it.
-    async fn outgoing(&self) -> Result<Option<Stored>> {
-        let Some(Record { value, .. }) = self.held().await? else { return Ok(None) };
-        if !self.sessions.is_valid(&value, self.now()).await? {
-            return Ok(None);
+    /// The browser's valid session. One that has ended is left alone, since removing it from a slow
+    /// request could remove a newer one.
+    async fn find(
+        &mut self,
+        viewer: &Viewer,
+        afresh: bool,
+        now: Timestamp,
+    ) -> Result<Option<Found>> {
+        for which in [Which::First, Which::Second] {
+            let Some(held) = self.home.read(which, &viewer.rules, now).await? else { continue };
+            let known = self.known(viewer).filter(|known| known.found.fields.id == held.id());
+            let found = match (held, viewer.server(), known) {
+                (Held::Whole(found), None, _) => Some(found),
+                (Held::Handle(..), Some(_), Some(known)) if !afresh => Some(known.found.clone()),
+                (Held::Handle(id, _), Some(server), _) => server.read(&id, now).await?,
+                // Sessions have moved to a server, or from one.
+                _ => None,
+            };
+            let Some(found) = found.filter(|found| found.fields.binding == viewer.binding) else {
+                continue;
+            };
+            // A session does not go idle in the middle of a request, unless that takes as long.
+            let mut activity = found.activity;
+            if let Some(known) = known.filter(|known| known.since > activity.seen) {
+                activity = viewer.rules.activity(&found.fields, known.since);
+            }
+            if viewer.rules.is_valid(&found.fields, activity, now).await? {
+                return Ok(Some(found));
+            }
         }
-        if value.binding == self.binding {
-            return Ok(Some(value));
-        }
-        self.end(&value).await.map(|_| None)
+        Ok(None)
     }
 
-    /// Reads the browser's session, and renews it if that is due. One that has ended is left
-    /// alone, since removing it from a slow request could remove a newer sign-in.
-    async fn find(&self) -> Result<Option<Stored>> {
-        let Some(held) = self.held().await? else { return Ok(None) };
-        let (value, now) = (&held.value, self.now());
-        if value.binding != self.binding || !self.sessions.is_valid(value, now).await? {
-            return Ok(None);
-        }
-        if self.is_due(&held, now) {
-            let (store, key) = self.place(&value.id);
-            match store.touch(CONTEXT, &key, self.expiry(value, now)).await {
-                Ok(true) => {}
-                Ok(false) => return Ok(None),
+    /// Finds the session, and renews it if that is due. A server is asked once in a request, unless
+    /// `afresh`.
+    pub(super) async fn load(
+        &mut self,
+        viewer: &Viewer,
+        afresh: bool,
+    ) -> Result<Option<Arc<Fields>>> {
+        let (rules, now) = (&viewer.rules, self.now());
+        let mut found = self.find(viewer, afresh, now).await?;
+        if let (Some(server), Some(old)) = (viewer.server(), &found)
+            && rules.is_due(&old.fields, old.activity, now)
+        {
+            match Box::pin(server.renew(old, rules.activity(&old.fields, now))).await {
+                Ok(renewed) => found = renewed,
                 Err(error) => tracing::warn!(%error, "could not renew a session"),
             }
         }
-        Ok(Some(held.value))
-    }
-
-    /// What [`find`](Self::find) would return in the two usual cases: the browser has no session,
-    /// or has one that is valid as it stands.
-    fn find_at_once(&self) -> Result<Option<Option<Stored>>> {
-        if self.sessions.0.server.is_some() {
+        let Some(mut found) = found else {
+            self.known.take_if(|known| known.viewer.is(viewer));
             return Ok(None);
+        };
+        if let Err(error) = self.home.accept(rules, &mut found, now).await {
+            tracing::warn!(%error, "could not renew a session");
         }
-        Ok(match read_json_at_once::<_, Stored>(&*self.browser, CONTEXT, WHOLE)? {
-            Some((None, _)) => Some(None),
-            Some((Some(held), now))
-                if held.value.binding == self.binding
-                    && !self.is_due(&held, now)
-                    && self.sessions.is_surely_valid(&held.value, self.browser.clock(), now) =>
-            {
-                Some(Some(held.value))
+        Ok(Some(self.remember(viewer, found, now)))
+    }
+
+    /// Applies `edit` to the request's session, and starts one if there is something to keep.
+    pub(super) async fn change(
+        &mut self,
+        viewer: &Viewer,
+        edit: &mut (dyn FnMut(Contents) -> Result<Contents> + Send),
+    ) -> Result<Option<Arc<Fields>>> {
+        if self.known(viewer).is_none() {
+            Box::pin(self.load(viewer, false)).await?;
+        }
+        let (rules, mut backoff) = (&viewer.rules, Backoff::default());
+        loop {
+            let Some(Known { found: base, since, .. }) = self.known(viewer) else {
+                let contents = edit(Contents::default())?;
+                return Box::pin(self.start(viewer, contents)).await;
+            };
+            let (base, since, now) = (base.clone(), *since, self.now());
+            if now >= base.fields.ends {
+                return Err(Error::NotFound);
             }
-            _ => None,
-        })
+            let fields = Arc::new(base.fields.with(edit(base.fields.contents.clone())?));
+            // A server knows whether the session has gone idle meanwhile. A cookie does not.
+            let counts = rules.is_on_server() || rules.still_counts(since, now);
+            let activity = rules.activity(&fields, if counts { now } else { since });
+            let new = Found { fields, activity, version: base.version };
+            let written = match viewer.server() {
+                Some(server) => server.write(new).await?,
+                None => self.home.write(rules, &base, new).await?,
+            };
+            if let Some(written) = written {
+                return Ok(Some(self.remember(viewer, written, since)));
+            }
+            backoff.wait().await?;
+            Box::pin(self.catch_up(viewer, &base.fields.id)).await?;
+        }
     }
 
-    /// Whether it is time to renew the session.
-    fn is_due(&self, held: &Record<Stored>, now: Timestamp) -> bool {
-        let earliest = held.expires.map(|expires| expires + self.sessions.0.idle / 10);
-        self.expiry(&held.value, now) >= earliest
+    /// Reads the session again after a lost race. It fails if another request has ended it.
+    async fn catch_up(&mut self, viewer: &Viewer, id: &str) -> Result<()> {
+        let now = self.now();
+        if let Some(server) = viewer.server()
+            && let Some(found) = server.read(id, now).await?
+        {
+            self.remember(viewer, found, now);
+            return Ok(());
+        }
+        let mut is_still_held = false;
+        for which in [Which::First, Which::Second] {
+            match self.home.read(which, &viewer.rules, now).await {
+                Ok(held) => is_still_held |= held.is_some_and(|held| held.id() == id),
+                Err(Error::ResponseSent) if viewer.server().is_some() => is_still_held = true,
+                Err(error) => return Err(error),
+            }
+        }
+        if is_still_held && viewer.server().is_some() {
+            return Err(Error::NotFound);
+        }
+        match self.load(viewer, true).await? {
+            None if is_still_held => Err(Error::NotFound),
+            _ => Ok(()),
+        }
     }
 
-    fn blank(&self) -> Stored {
-        let (settings, now) = (&self.sessions.0, self.now());
-        Box::new(Fields {
+    fn blank(&self, viewer: &Viewer, user: Option<&str>, contents: Contents) -> Found {
+        let (rules, now) = (&viewer.rules, self.now());
+        let fields = Fields {
             id: random_id(),
             created: now,
-            ends: now + settings.absolute,
-            stamp: settings.revocations.as_ref().map_or(0, |list| list.stamp()),
-            user: None,
-            binding: self.binding.clone(),
-            data: Default::default(),
-            authentications: Vec::new(),
-            services: Vec::new(),
-        })
-    }
-
-    async fn begin(&mut self, stored: Stored) -> Result<()> {
-        if let Some(server) = &self.sessions.0.server {
-            let expires = self.expiry(&stored, self.now());
-            server.create_json(CONTEXT, &digest_key([&stored.id]), &stored, expires).await?;
-            self.index(&stored).await?;
-        }
-        self.point_at(&stored).await?;
-        self.info = Some(SessionInfo(stored));
-        Ok(())
-    }
-
-    /// Makes `stored` the browser's session.
-    async fn point_at(&self, stored: &Fields) -> Result<()> {
-        let written = match self.sessions.0.server {
-            Some(_) => self.browser.put(CONTEXT, HANDLE, &stored.id, Some(stored.ends)).await,
-            None => {
-                self.browser.put_json(CONTEXT, WHOLE, stored, self.expiry(stored, self.now())).await
-            }
+            ends: now + rules.absolute.min(self.home.lifetime()),
+            stamp: rules.revocations.as_ref().map_or(0, |list| list.stamp()),
+            user: user.map(Into::into),
+            binding: viewer.binding.clone(),
+            contents,
         };
-        written.map(drop)
+        Found { activity: rules.activity(&fields, now), fields: Arc::new(fields), version: None }
     }
 
-    async fn index(&self, stored: &Fields) -> Result<()> {
-        for (service, session_id) in &stored.services {
-            self.sessions.index(stored, service, session_id).await?;
+    /// Starts an anonymous session.
+    async fn start(&mut self, viewer: &Viewer, contents: Contents) -> Result<Option<Arc<Fields>>> {
+        if contents == Contents::default() {
+            return Ok(None);
         }
-        Ok(())
+        let mut new = self.blank(viewer, None, contents);
+        if let Some(server) = viewer.server() {
+            new = server.create(new).await?;
+        }
+        let new = self.home.begin(&viewer.rules, new, Box::pin(ready(Ok(())))).await?;
+        let since = new.fields.created;
+        Ok(Some(self.remember(viewer, new, since)))
     }
 
-    /// Makes a session's id useless, and returns its last state if the server had it.
-    async fn end(&self, stored: &Fields) -> Result<Option<Stored>> {
-        match (&self.sessions.0.server, &self.sessions.0.revocations) {
-            (Some(server), _) => Ok(server
-                .take_json(CONTEXT, &digest_key([&stored.id]))
-                .await?
-                .map(|last| last.value)),
-            // Anyone can make anonymous sessions, so those must not fill the list.
-            (None, Some(list)) if stored.user.is_some() => {
-                list.add(Target::session(&stored.id), stored.ends).await.map(|()| None)
+    /// The browser gets the new session last, when nothing is left that could fail or be cancelled.
+    pub(super) async fn sign_in(&mut self, viewer: &Viewer, user: &str) -> Result<Arc<Fields>> {
+        // Without this, a revocation from a moment ago would arrive later and end the new session.
+        if let Some(list) = &viewer.rules.revocations {
+            list.catch_up().await?;
+        }
+        let claims = self.home.claims(&viewer.rules).await?;
+        // A cookie from another ring must not keep its browser out for good.
+        if viewer.can_end() && claims.doubt == Doubt::Passing {
+            claims.doubt.check()?;
+        }
+        let old = self.find(viewer, true, self.now()).await?;
+        let bequest = old.as_ref().map(|old| old.fields.bequest(user)).unwrap_or_default();
+        let new = self.blank(viewer, Some(user), bequest);
+        let begun = match viewer.server() {
+            Some(server) => {
+                self.succeed_on_server(viewer, server, old, new, &claims.sessions).await
             }
-            (None, _) => Ok(None),
-        }
+            None => self.succeed_in_browser(viewer, old, new, &claims.sessions).await,
+        }?;
+        let since = begun.fields.created;
+        Ok(self.remember(viewer, begun, since))
     }
 
-    async fn change(
+    async fn succeed_in_browser(
         &mut self,
-        mut edit: impl FnMut(&mut Fields) -> Result<()> + Send,
-    ) -> Result<()> {
-        if self.info.is_none() {
-            // Another handle in this request may have started one.
-            self.info = self.find().await?.map(SessionInfo);
+        viewer: &Viewer,
+        old: Option<Found>,
+        new: Found,
+        claims: &[Claim],
+    ) -> Result<Found> {
+        let now = self.now();
+        let end_old = || Box::pin(end_all(viewer, claims, now));
+        match self.home.begin(&viewer.rules, new.clone(), end_old()).await {
+            Err(Error::TooLarge { .. })
+                if old.is_some_and(|old| self.home.has_outgrown(&old.fields)) =>
+            {
+                tracing::warn!("a session's data no longer fits the budget, and was dropped");
+                let new = Found { fields: Arc::new(new.fields.with(Contents::default())), ..new };
+                self.home.begin(&viewer.rules, new, end_old()).await
+            }
+            outcome => outcome,
         }
-        let Some(info) = &self.info else {
-            let mut stored = self.blank();
-            edit(&mut stored)?;
-            return self.begin(stored).await;
+    }
+
+    async fn succeed_on_server(
+        &mut self,
+        viewer: &Viewer,
+        server: Server<'_>,
+        mut old: Option<Found>,
+        new: Found,
+        claims: &[Claim],
+    ) -> Result<Found> {
+        let (now, mut new) = (self.now(), server.create(new).await?);
+        let (handle, old_id) = (new.clone(), old.as_ref().map(|old| old.fields.id.clone()));
+        let end_old = async {
+            let others = claims.iter().filter(|claim| Some(&claim.id) != old_id.as_ref());
+            for claim in others {
+                viewer.end(claim, now).await?;
+            }
+            let mut backoff = Backoff::default();
+            loop {
+                server.index_all(&new.fields).await?;
+                let Some(last) = &old else { return Ok(()) };
+                if server.delete_unchanged(last).await? {
+                    return Ok(());
+                }
+                // A parallel request has changed it, and that change passes on too.
+                backoff.wait().await?;
+                old = server.read(&last.fields.id, now).await?;
+                if let (Some(last), Some(user)) = (&old, &new.fields.user) {
+                    let fields = Arc::new(new.fields.with(last.fields.bequest(user)));
+                    let written = server.write(Found { fields, ..new.clone() }).await?;
+                    new = written.ok_or(Error::NotFound)?;
+                }
+            }
         };
-        let (store, key) = self.place(info.id());
-        let merge = |current: Option<Record<Stored>>| {
-            let current =
-                current.map(|record| record.value).filter(|stored| stored.id == info.id());
-            let mut stored = current.ok_or(Error::NotFound)?;
-            edit(&mut stored)?;
-            let expires = self.expiry(&stored, self.now());
-            Ok((stored, expires))
-        };
-        let merged = store.modify_json(CONTEXT, &key, merge).await?;
-        self.info = Some(SessionInfo(merged.value));
+        match self.home.begin(&viewer.rules, handle, Box::pin(end_old)).await {
+            Ok(_) => Ok(new),
+            Err(error) => {
+                // No browser has its id, so a failure only leaves it until it goes idle.
+                if !matches!(error, Error::Unavailable(_)) {
+                    _ = server.delete(&new.fields.id).await;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    pub(super) async fn sign_out(&mut self, viewer: &Viewer) -> Result<()> {
+        let claims = self.home.claims(&viewer.rules).await?;
+        end_all(viewer, &claims.sessions, self.now()).await?;
+        if viewer.can_end() {
+            claims.doubt.check()?;
+        }
+        self.home.clear().await?;
+        self.known = None;
         Ok(())
     }
 }
 
-fn inherit(new: &mut Fields, old: Fields) {
-    if old.user == new.user {
-        (new.data, new.authentications, new.services) =
-            (old.data, old.authentications, old.services);
-    } else if old.user.is_none() {
-        // Its authentications may have been someone else's.
-        new.data = old.data;
+async fn end_all(viewer: &Viewer, claims: &[Claim], now: Timestamp) -> Result<()> {
+    for claim in claims {
+        viewer.end(claim, now).await?;
     }
-}
-
-fn raw<T: Serialize + ?Sized>(value: &T) -> Result<Box<RawValue>> {
-    from_json(&to_json(value)?)
-}
-
-impl fmt::Debug for Session {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Session").field("info", &self.info).finish_non_exhaustive()
-    }
+    Ok(())
 }

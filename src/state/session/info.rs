@@ -1,81 +1,22 @@
-//! What a session holds.
+//! What an application sees of a session.
 
-use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::ser::SerializeSeq;
-use serde::{Deserialize, Serialize, Serializer};
-use serde_json::value::RawValue;
 
-use crate::encoding::from_json;
-use crate::{Result, Timestamp};
+use super::fields::{Contents, Fields};
+use crate::encoding::{from_json, to_json};
+use crate::state::check_name;
+use crate::{Error, Result, Timestamp};
 
 /// A session as it was when it was read.
 #[derive(Clone)]
-pub struct SessionInfo(pub(super) Stored);
+pub struct SessionInfo(pub(super) Arc<Fields>);
 
-/// Boxed, since it passes through several futures on every request.
-pub(super) type Stored = Box<Fields>;
-
-/// Read from an array or an object, as `docs/format.md` specifies, so the order here is fixed.
-#[derive(Clone, Deserialize)]
-pub(super) struct Fields {
-    #[serde(rename = "i")]
-    pub(super) id: String,
-    #[serde(rename = "c")]
-    pub(super) created: Timestamp,
-    /// Fixed at the start, so that raising the timeout cannot outlast a revocation.
-    #[serde(rename = "e")]
-    pub(super) ends: Timestamp,
-    /// Where the revocation log stood at the start.
-    #[serde(rename = "r")]
-    pub(super) stamp: u64,
-    #[serde(rename = "p", default)]
-    pub(super) user: Option<String>,
-    #[serde(rename = "b", default)]
-    pub(super) binding: Option<String>,
-    #[serde(rename = "d", default)]
-    pub(super) data: BTreeMap<String, Box<RawValue>>,
-    #[serde(rename = "a", default)]
-    pub(super) authentications: Vec<(String, Timestamp, Timestamp)>,
-    #[serde(rename = "s", default)]
-    pub(super) services: Vec<(String, String)>,
-}
-
-/// An array that stops at the last field in use, since every request carries and parses it.
-impl Serialize for Fields {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { id, created, ends, stamp, user, binding, data, authentications, services } =
-            self;
-        let in_use = [
-            binding.is_some(),
-            !data.is_empty(),
-            !authentications.is_empty(),
-            !services.is_empty(),
-        ];
-        let is_needed = |from: usize| in_use[from..].contains(&true);
-        let mut array = serializer.serialize_seq(None)?;
-        array.serialize_element(id)?;
-        array.serialize_element(created)?;
-        array.serialize_element(ends)?;
-        array.serialize_element(stamp)?;
-        array.serialize_element(user)?;
-        if is_needed(0) {
-            array.serialize_element(binding)?;
-        }
-        if is_needed(1) {
-            array.serialize_element(data)?;
-        }
-        if is_needed(2) {
-            array.serialize_element(authentications)?;
-        }
-        if is_needed(3) {
-            array.serialize_element(services)?;
-        }
-        array.end()
-    }
-}
+/// The application's fields, while [`Session::update`](super::Session::update) changes them.
+pub struct SessionData(pub(super) Contents);
 
 /// A successful authentication, which single sign-on can reuse until it expires.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -117,13 +58,53 @@ impl SessionInfo {
 
     /// The application's value under `field`.
     pub fn get<T: DeserializeOwned>(&self, field: &str) -> Result<Option<T>> {
-        self.0.data.get(field).map(|value| from_json(value.get())).transpose()
+        get(&self.0.contents, field)
     }
 
     /// The services visited, oldest first.
     pub fn services(&self) -> Vec<ServiceSession> {
-        let services = self.0.services.iter().cloned();
+        let services = self.0.contents.services.iter().cloned();
         services.map(|(service, session_id)| ServiceSession { service, session_id }).collect()
+    }
+}
+
+impl SessionData {
+    /// The value under `field`.
+    pub fn get<T: DeserializeOwned>(&self, field: &str) -> Result<Option<T>> {
+        get(&self.0, field)
+    }
+
+    /// Sets the value under `field`.
+    pub fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
+        self.insert_json(field, to_json(value)?.into())
+    }
+
+    /// Removes the value under `field`.
+    pub fn remove(&mut self, field: &str) {
+        self.0.data.remove(field);
+    }
+
+    pub(super) fn insert_json(&mut self, field: &str, json: Box<str>) -> Result<()> {
+        check_name("a field's name", field)?;
+        self.0.data.insert(field.into(), json);
+        Ok(())
+    }
+}
+
+fn get<T: DeserializeOwned>(contents: &Contents, field: &str) -> Result<Option<T>> {
+    let explain = |error| match error {
+        Error::Corrupt(why) => Error::Corrupt(format!(
+            "the session's field {field:?} is {why}; if its type has changed, mark the new members \
+             `#[serde(default)]`, or start afresh with `get_or_default` and `modify_or_default`"
+        )),
+        other => other,
+    };
+    contents.data.get(field).map(|json| from_json(json).map_err(explain)).transpose()
+}
+
+impl fmt::Debug for SessionData {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SessionData").finish_non_exhaustive()
     }
 }
 

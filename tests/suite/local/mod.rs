@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 fn local(sealer: Sealer) -> LocalStorage {
     LocalStorage::new(
         ClientLayer::builder(sealer)
-            .store(StoreConfig::session("s").local_storage())
+            .store(StoreConfig::session("s").local_storage().reseal_on_read())
             .build()
             .unwrap(),
     )

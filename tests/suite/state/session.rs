@@ -81,7 +81,7 @@ mod checks {
         let (original, slow) = (jar.clone(), jar.open(&site.layer));
         let mut session = slow.session(None).await.unwrap();
         site.visit(&mut jar, async |s| s.sign_out().await).await;
-        assert_eq!(jar, Jar::default());
+        assert_eq!(jar.0.len(), usize::from(!site.on_server), "more than the marker is left");
         match session.insert("late", &1).await {
             outcome if site.on_server => assert_err!(outcome, Error::NotFound),
             outcome => outcome.unwrap(),

@@ -5,6 +5,7 @@ use http::StatusCode;
 use http::header::CACHE_CONTROL;
 
 use crate::Error;
+use crate::web::budget;
 
 const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `tracing` log";
 
@@ -47,10 +48,7 @@ fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
 /// A size error is only a warning, since a client may have caused it.
 fn log(error: &Error, status: StatusCode) {
     match error {
-        Error::TooLarge {
-            what: "the cookies of this response" | "the cookies in this browser",
-            ..
-        } => tracing::warn!(
+        Error::TooLarge { what: budget::RESPONSE | budget::BROWSER, .. } => tracing::warn!(
             %error,
             "a write did not fit in the cookies; store less, or keep the data on a server with \
              `StoreConfig::overflow` or `Sessions::on_server`"

@@ -7,30 +7,20 @@ use std::task::{Context, Poll};
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
+use http::Method;
 use http::header::ACCEPT;
 use http::request::Parts;
-use http::{Method, Uri};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::page;
-use super::slot::{Mode, Tie};
 use super::token::{HeldRequest, MAX_BODY, Step, Token};
-use super::wire::{Marker, read_body};
-use crate::web::exchange::Exchange;
-use crate::web::extract::browser;
+use super::visit::Visit;
+use super::wire::read_body;
+use crate::web::axum::extract::browser;
 use crate::web::request::{FETCH_DEST, FETCH_SITE};
+use crate::web::transport::{Local, Mode};
 use crate::{Error, Result};
-
-/// What the wrapper around the router knows about a request.
-#[derive(Clone)]
-pub(super) struct Visit {
-    /// As it was before any nested router cut it.
-    pub(super) uri: Uri,
-    pub(super) script: Arc<str>,
-    /// The marker for a loading page to post with. `None` if no page may be shown.
-    pub(super) next: Option<Marker>,
-}
 
 /// Makes a route fetch its local stores before its handler runs.
 /// [`LocalStorage::load`](super::LocalStorage::load) makes one.
@@ -68,12 +58,12 @@ where
         let (parts, body) = request.into_parts();
         match missing(&parts, &self.stores) {
             Ok(None) => Box::pin(self.inner.call(Request::from_parts(parts, body))),
-            Ok(Some(Missing(exchange, visit, slots))) => Box::pin(async move {
+            Ok(Some(Missing(visit, stores))) => Box::pin(async move {
                 let page = async {
                     let body = read_body("the form", &parts.headers, body, MAX_BODY).await?;
-                    let ties = slots.iter().map(|&slot| Tie::name(&exchange.config.stores[slot]));
+                    let ties = stores.iter().map(|store| store.tie_name());
                     let request = HeldRequest::new(&parts, &visit.uri, body.into(), ties.collect());
-                    loading_page(&exchange, &visit, request, &slots, 0)
+                    loading_page(&visit, request, &stores, 0)
                 };
                 Ok(page.await.into_response())
             }),
@@ -82,26 +72,26 @@ where
     }
 }
 
-struct Missing(Arc<Exchange>, Visit, Vec<usize>);
+struct Missing(Visit, Vec<Arc<Local>>);
 
 /// Settles each store that a page cannot help with, and returns the others.
 fn missing(parts: &Parts, stores: &[String]) -> Result<Option<Missing>> {
     let unwrapped =
         || Error::Config("this route needs its router to go through `LocalStorage::wrap`".into());
     let visit: &Visit = parts.extensions.get().ok_or_else(unwrapped)?;
-    let exchange = &browser(parts)?.0;
+    let browser = browser(parts)?;
     let can_show_page = is_navigation(parts);
     // Without this header, a POST may be from another site and lack the tie for that reason alone.
     let may_lack_tie = !parts.method.is_safe() && !parts.headers.contains_key(&FETCH_SITE);
 
-    let mut slots = Vec::new();
+    let mut missing = Vec::new();
     for name in stores {
-        let slot = exchange.config.slot(name)?;
-        let mode = match exchange.tie(slot) {
-            _ if exchange.is_provided(slot)? => continue,
+        let store = browser.local(name)?;
+        let mode = match store.tie() {
+            _ if store.is_provided() => continue,
             // Our own page would bring the cookies that the browser withheld.
-            _ if exchange.request.withholds(exchange.config.stores[slot].same_site) => Mode::Hidden,
-            Some(tie) if tie.is_off(exchange.config.sealer.now()) => Mode::Cookies,
+            _ if store.is_withheld() => Mode::Hidden,
+            Some(tie) if tie.is_off(store.spec().sealer.now()) => Mode::Cookies,
             Some(_) if !can_show_page => Mode::Hidden,
             None if !can_show_page || may_lack_tie => Mode::Cookies,
             _ if visit.next.is_none() => {
@@ -110,13 +100,13 @@ fn missing(parts: &Parts, stores: &[String]) -> Result<Option<Missing>> {
                 ));
             }
             _ => {
-                slots.push(slot);
+                missing.push(store);
                 continue;
             }
         };
-        exchange.provide(slot, mode, None)?;
+        store.provide(mode, None);
     }
-    Ok((!slots.is_empty()).then(|| Missing(exchange.clone(), visit.clone(), slots)))
+    Ok((!missing.is_empty()).then(|| Missing(visit.clone(), missing)))
 }
 
 fn is_navigation(parts: &Parts) -> bool {
@@ -131,26 +121,24 @@ fn is_navigation(parts: &Parts) -> bool {
 }
 
 pub(super) fn loading_page(
-    exchange: &Exchange,
     visit: &Visit,
     request: HeldRequest,
-    slots: &[usize],
+    wanted: &[Arc<Local>],
     attempt: u8,
 ) -> Result<Response> {
     let (mut first, mut stores) = (None, Vec::new());
-    for &slot in slots {
-        let tie =
-            exchange.provide(slot, Mode::Hidden, exchange.tie(slot).is_none().then(String::new))?;
-        stores.push((exchange.config.stores[slot].name.clone(), tie.revision.clone()));
-        first.get_or_insert((slot, tie));
+    for store in wanted {
+        let tie = store.provide(Mode::Hidden, store.tie().is_none().then(String::new));
+        stores.push((store.name.clone(), tie.revision.clone()));
+        first.get_or_insert((store, tie));
     }
-    let (Some((slot, tie)), Some(marker)) = (first, visit.next) else {
+    let (Some((store, tie)), Some(marker)) = (first, visit.next) else {
         return Ok(page::cannot_resume());
     };
     let names = stores.iter().map(|(name, _)| &**name).collect::<Vec<_>>().join(" ");
     let can_retry = request.can_start_over();
     let token = Token { path: visit.uri.path().into(), attempt, step: Step::Load(request, stores) };
-    let token = token.seal(&exchange.config, slot, &tie)?;
+    let token = token.seal(store, &tie)?;
     Ok(page::form(
         &visit.script,
         &marker.reference(&visit.uri),

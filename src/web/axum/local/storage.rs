@@ -1,13 +1,4 @@
-//! Stores in HTML local storage. `docs/client-storage.md` describes the protocol.
-
-mod foreign;
-mod load;
-mod page;
-mod save;
-mod serve;
-mod slot;
-mod token;
-mod wire;
+//! The public face of local storage.
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,18 +9,18 @@ use axum::response::Response;
 use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
-pub use load::{LoadLayer, LoadService};
-pub(super) use slot::{LocalSlot, tie_bytes};
-
-use super::ClientLayer;
+use super::load::LoadLayer;
+use super::page;
+use super::serve::Wrapper;
 use crate::encoding::digest_key;
+use crate::web::layer::ClientLayer;
 use crate::{Error, Result};
 
 const SCRIPT: &str = include_str!("sealstore.js");
 const SCRIPT_PATH: &str = "/sealstore.js";
 
 /// Serves an axum application whose layer has stores in
-/// [local storage](super::StoreConfig::local_storage). It takes the place of `Router::layer`.
+/// [local storage](crate::web::StoreConfig::local_storage). It takes the place of `Router::layer`.
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -49,16 +40,12 @@ const SCRIPT_PATH: &str = "/sealstore.js";
 /// ```
 #[derive(Clone)]
 #[must_use]
-pub struct LocalStorage {
-    layer: ClientLayer,
-    script: Arc<str>,
-    failed_save: Arc<dyn Fn() -> Response + Send + Sync>,
-}
+pub struct LocalStorage(Wrapper);
 
 impl LocalStorage {
     /// Serves the stores of `layer`, local or not.
     pub fn new(layer: ClientLayer) -> Self {
-        Self { layer, script: script_url(""), failed_save: Arc::new(page::not_saved) }
+        Self(Wrapper { layer, script: script_url(""), failed_save: Arc::new(page::not_saved) })
     }
 
     /// The path under which browsers reach the wrapped router, such as `/idp`, if it is nested or
@@ -72,7 +59,7 @@ impl LocalStorage {
                 "a path prefix is like `/idp`, and 255 bytes at most".into(),
             ));
         }
-        self.script = script_url(prefix);
+        self.0.script = script_url(prefix);
         Ok(self)
     }
 
@@ -82,13 +69,13 @@ impl LocalStorage {
         mut self,
         respond: impl Fn() -> Response + Send + Sync + 'static,
     ) -> Self {
-        self.failed_save = Arc::new(respond);
+        self.0.failed_save = Arc::new(respond);
         self
     }
 
     /// A layer for the routes whose pages use these local stores. Other routes pay nothing.
     pub fn load<'a>(&self, stores: impl IntoIterator<Item = &'a str>) -> Result<LoadLayer> {
-        let check = |name: &str| self.local_slot(name).map(|_| name.to_owned());
+        let check = |name: &str| self.0.check_local(name).map(|()| name.to_owned());
         Ok(LoadLayer(stores.into_iter().map(check).collect::<Result<_>>()?))
     }
 
@@ -101,16 +88,8 @@ impl LocalStorage {
             (CONTENT_TYPE, "text/javascript; charset=utf-8"),
             (CACHE_CONTROL, "public, max-age=3600"),
         ];
-        let serve = move |request: Request| self.clone().serve(router.clone(), request);
+        let serve = move |request: Request| self.0.clone().serve(router.clone(), request);
         Router::new().route(SCRIPT_PATH, get((headers, SCRIPT))).fallback(serve)
-    }
-
-    fn local_slot(&self, name: &str) -> Result<usize> {
-        let slot = self.layer.0.slot(name)?;
-        if self.layer.0.stores[slot].local {
-            return Ok(slot);
-        }
-        Err(Error::Config(format!("store `{name}` is not in local storage")))
     }
 }
 
@@ -121,6 +100,6 @@ fn script_url(prefix: &str) -> Arc<str> {
 
 impl fmt::Debug for LocalStorage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LocalStorage").field("script", &self.script).finish_non_exhaustive()
+        f.debug_struct("LocalStorage").field("script", &self.0.script).finish_non_exhaustive()
     }
 }

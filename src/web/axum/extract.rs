@@ -3,9 +3,9 @@
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 
-use super::Browser;
 use crate::backend::ClientStore;
 use crate::state::Session;
+use crate::web::browser::Browser;
 use crate::{Error, Result};
 
 pub(super) fn browser(parts: &Parts) -> Result<&Browser> {
@@ -18,7 +18,8 @@ impl<S: Sync> FromRequestParts<S> for Browser {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        browser(parts).cloned()
+        let browser = browser(parts)?;
+        browser.note_binding(parts).map(|()| browser.clone())
     }
 }
 
@@ -27,7 +28,9 @@ impl<S: Sync> FromRequestParts<S> for ClientStore {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        Ok(Self { carrier: browser(parts)?.0.clone(), slot: 0 })
+        let browser = browser(parts)?;
+        browser.note_binding(parts)?;
+        browser.store(&browser.config().stores[0].name)
     }
 }
 
@@ -36,11 +39,7 @@ impl<S: Sync> FromRequestParts<S> for Session {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let browser = browser(parts)?;
-        let unbound =
-            || Error::InvalidInput("this request lacks what its session is bound to".into());
-        let binding =
-            browser.0.config.state.binding.as_ref().map(|of| of(parts).ok_or_else(unbound));
-        let session = browser.open_session(binding.transpose()?.as_deref())?;
+        let session = browser.open_session(browser.binding(parts)?.as_deref())?;
         session.await
     }
 }

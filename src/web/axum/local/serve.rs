@@ -1,6 +1,8 @@
 //! The wrapper around the router, which turns the script's POSTs back into the requests they stand
 //! for. It must come before routing, since it changes the method.
 
+use std::sync::Arc;
+
 use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
@@ -11,23 +13,42 @@ use http::request::Parts;
 use tower_service::Service;
 
 use super::foreign::Foreign;
-use super::load::{Visit, loading_page};
+use super::load::loading_page;
+use super::page;
 use super::save::{self, Caller, deliver};
-use super::slot::Mode;
 use super::token::{HeldRequest, MAX_TOKEN, Step, Token, with_length};
+use super::visit::Visit;
 use super::wire::{Envelope, Fields, Marker, read_body};
-use super::{LocalStorage, page};
 use crate::seal::blob_len;
-use crate::web::config::MAX_PAYLOAD;
-use crate::web::layer::{Pending, scoped};
-use crate::web::request::FETCH_SITE;
-use crate::web::{Browser, SameSite};
+use crate::web::browser::Browser;
+use crate::web::budget::MAX_PAYLOAD;
+use crate::web::layer::{ClientLayer, Pending};
+use crate::web::request::{FETCH_SITE, SameSite};
+use crate::web::scope::scoped;
+use crate::web::transport::Mode;
 use crate::{Error, Result};
 
 /// How often a load or a merge starts over because another tab got in between.
 const MAX_ATTEMPTS: u8 = 3;
 
-impl LocalStorage {
+#[derive(Clone)]
+pub(super) struct Wrapper {
+    pub(super) layer: ClientLayer,
+    pub(super) script: Arc<str>,
+    pub(super) failed_save: Arc<dyn Fn() -> Response + Send + Sync>,
+}
+
+impl Wrapper {
+    pub(super) fn check_local(&self, name: &str) -> Result<()> {
+        match self.layer.0.store(name) {
+            Some(store) if store.is_local => Ok(()),
+            Some(_) => Err(Error::Config(format!("store `{name}` is not in local storage"))),
+            None => Err(Error::Config(format!(
+                "no store is named {name:?}; add it to the `ClientLayer`"
+            ))),
+        }
+    }
+
     pub(super) async fn serve(self, router: Router, request: Request) -> Result<Response> {
         let (mut parts, body) = request.into_parts();
         let (foreign, marker) = (Foreign::restore(&mut parts), Marker::strip(&mut parts));
@@ -47,7 +68,7 @@ impl LocalStorage {
         if parts.headers.get(&FETCH_SITE).is_some_and(|site| site != "same-origin") {
             return Ok(page::cannot_resume());
         }
-        let stores = self.layer.0.stores.iter().filter(|store| store.local).count();
+        let stores = self.layer.0.stores.iter().filter(|store| store.is_local).count();
         let limit = blob_len(MAX_TOKEN) + 2 * stores * blob_len(MAX_PAYLOAD);
         let body = read_body("a request with local stores", &parts.headers, body, limit).await?;
         // The response may have to be added to, or held in a page.
@@ -61,13 +82,13 @@ impl LocalStorage {
     fn keep_foreign(&self, foreign: Option<Foreign>, response: &mut Response) {
         let Some(foreign) = foreign.filter(|_| response.status().is_redirection()) else { return };
         let sent_across_sites =
-            self.layer.0.stores.iter().filter(|store| store.same_site != SameSite::Strict);
+            self.layer.0.stores.iter().filter(|store| store.spec.same_site != SameSite::Strict);
         foreign
-            .mark(response.headers_mut(), sent_across_sites.map(|store| store.cookie.name.clone()));
+            .mark(response.headers_mut(), sent_across_sites.map(|store| store.spec.name.clone()));
     }
 
     fn open(&self, parts: &Parts) -> Browser {
-        self.layer.open(&parts.method, &parts.headers)
+        self.layer.open_within(&parts.method, &parts.headers, parts.extensions.get())
     }
 
     async fn fetch(
@@ -85,17 +106,17 @@ impl LocalStorage {
         let browser = self.open(&parts);
         let mut is_stale = false;
         for name in fields.get("stores").unwrap_or_default().split_whitespace() {
-            let slot = self
-                .local_slot(name)
+            self.check_local(name)
                 .map_err(|_| Error::InvalidInput("no such local store".into()))?;
-            if browser.0.is_provided(slot)? {
+            let store = browser.local(name)?;
+            if store.is_provided() {
                 return Err(malformed());
             }
             // A new tie reaches the browser before any blob is bound to it, or a slow first call
             // could replace the tie under which another tab has saved meanwhile.
-            let (tie, blob) = (browser.0.tie(slot), fields.blob(name));
+            let (tie, blob) = (store.tie(), fields.blob(name));
             is_stale |= blob.is_some_and(|blob| tie.is_none_or(|tie| tie.is_past(blob)));
-            browser.0.provide_blob(slot, blob)?;
+            store.provide_blob(blob);
         }
         if is_stale && fields.get("again") != Some("1") {
             let envelope = Envelope { stale: true, ..Envelope::default() };
@@ -104,7 +125,7 @@ impl LocalStorage {
         let (visit, body) =
             (Visit { next: None, ..visit }, with_length(&mut parts.headers, content));
         let response = call(router, &browser, visit.clone(), parts, body).await;
-        deliver(&browser.0, &visit, Caller::Script, response, 0).await
+        deliver(&browser, &visit, Caller::Script, response, 0).await
     }
 
     async fn resume(
@@ -115,9 +136,7 @@ impl LocalStorage {
         fields: Fields<'_>,
     ) -> Result<Response> {
         let browser = self.open(&parts);
-        let token = fields
-            .get("resume")
-            .and_then(|text| Token::open(&self.layer.0, &browser.0.request, text));
+        let token = fields.get("resume").and_then(|text| Token::open(&browser, text));
         let Some(Token { attempt, step, .. }) =
             token.filter(|token| token.path == visit.uri.path())
         else {
@@ -128,31 +147,28 @@ impl LocalStorage {
         };
         match step {
             Step::Load(request, stores) => {
-                let mut slots = Vec::new();
+                let mut wanted = Vec::new();
                 let mut is_current = true;
                 for (name, revision) in &stores {
-                    let slot = self.local_slot(name)?;
-                    is_current &= browser.0.tie(slot).is_some_and(|tie| tie.revision == *revision);
-                    slots.push(slot);
+                    let store = browser.local(name)?;
+                    is_current &= store.tie().is_some_and(|tie| tie.revision == *revision);
+                    wanted.push(store);
                 }
                 // There has been a save since this form was filled, as when a reload posts it again.
                 if !is_current && attempt < MAX_ATTEMPTS {
-                    return finish(
-                        &browser,
-                        loading_page(&browser.0, &visit, request, &slots, attempt + 1)?,
-                    );
+                    return finish(&browser, loading_page(&visit, request, &wanted, attempt + 1)?);
                 }
-                self.run(router, visit, parts, request, &slots, &fields).await
+                self.run(router, visit, parts, request, &stores, &fields).await
             }
             Step::Save(held, stores) => {
-                if !save::recover(&browser.0, &fields, &stores, attempt < MAX_ATTEMPTS).await? {
+                if !save::recover(&browser, &fields, &stores, attempt < MAX_ATTEMPTS).await? {
                     let stores: Vec<_> = stores.iter().map(|(name, _)| name).collect();
                     tracing::warn!(?stores, "the browser could not save to local storage");
                     metrics::counter!("sealstore_local_save_failures_total").increment(1);
                     return Ok((self.failed_save)());
                 }
                 let (caller, response) = save::release(held);
-                deliver(&browser.0, &visit, caller, response, attempt.saturating_add(1)).await
+                deliver(&browser, &visit, caller, response, attempt.saturating_add(1)).await
             }
         }
     }
@@ -163,25 +179,24 @@ impl LocalStorage {
         visit: Visit,
         mut parts: Parts,
         request: HeldRequest,
-        slots: &[usize],
+        stores: &[(String, String)],
         fields: &Fields<'_>,
     ) -> Result<Response> {
         let for_get = request.is_get();
         let Some(body) = request.restore(&mut parts) else { return Ok(page::cannot_resume()) };
         let browser = self.open(&parts);
-        for &slot in slots {
-            match browser.0.tie(slot) {
-                Some(_) => {
-                    browser.0.provide_blob(slot, fields.blob(&self.layer.0.stores[slot].name))?
-                }
-                None => browser.0.provide(slot, Mode::Hidden, None)?,
-            };
+        for (name, _) in stores {
+            let store = browser.local(name)?;
+            match store.tie() {
+                Some(_) => store.provide_blob(fields.blob(name)),
+                None => _ = store.provide(Mode::Hidden, None),
+            }
         }
         let visit = Visit { next: None, ..visit };
         let foreign = Foreign::of(&parts.headers);
         let mut response = call(router, &browser, visit.clone(), parts, body).await;
         self.keep_foreign(foreign, &mut response);
-        deliver(&browser.0, &visit, Caller::Page { for_get }, response, 0).await
+        deliver(&browser, &visit, Caller::Page { for_get }, response, 0).await
     }
 }
 
@@ -202,6 +217,7 @@ async fn call(
 
 /// For a request that brought no blob, and so has none to save.
 fn finish(browser: &Browser, mut response: Response) -> Result<Response> {
-    browser.0.finish_local(false)?.0.write_to(response.headers_mut());
+    save::take_unsaved(browser, false)?;
+    browser.save(response.headers_mut());
     Ok(response)
 }

@@ -1,19 +1,20 @@
 //! Getting changed blobs into local storage, and what follows when that fails.
 
+use std::sync::Arc;
+
 use axum::body::HttpBody;
 use axum::response::{IntoResponse, Response};
 use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 
-use super::load::Visit;
 use super::page;
-use super::slot::{Mode, Unsaved};
 use super::token::{HeldResponse, MAX_BODY, Step, Token};
-use super::wire::{Envelope, Fields, Marker, read_body};
-use crate::backend::LoadStatus;
-use crate::backend::client::{Carrier, Changes, RecordMap};
+use super::visit::Visit;
+use super::wire::{Envelope, Fields, Marker, Save, read_body};
+use crate::backend::client::{Changes, RecordMap};
 use crate::encoding::to_json;
-use crate::web::exchange::Exchange;
+use crate::web::browser::Browser;
+use crate::web::transport::{Local, Mode, Unsaved};
 use crate::{Error, Result};
 
 /// Sealing again can wait, so it is not worth posting a page that stock nginx would refuse.
@@ -26,9 +27,19 @@ pub(super) enum Caller {
     Script,
 }
 
-/// Ends the exchange, and sends `response` by way of whatever saves its changes.
+/// Ends the use of the local stores, and returns the blobs that must reach local storage.
+pub(super) fn take_unsaved(browser: &Browser, reseal: bool) -> Result<Vec<(Arc<Local>, Unsaved)>> {
+    let mut all = Vec::new();
+    for settings in browser.config().stores.iter().filter(|store| store.is_local) {
+        let store = browser.local(&settings.name)?;
+        all.extend(store.take(reseal)?.map(|unsaved| (store, unsaved)));
+    }
+    Ok(all)
+}
+
+/// Ends the request, and sends `response` by way of whatever saves its changes.
 pub(super) async fn deliver(
-    exchange: &Exchange,
+    browser: &Browser,
     visit: &Visit,
     caller: Caller,
     mut response: Response,
@@ -36,15 +47,14 @@ pub(super) async fn deliver(
 ) -> Result<Response> {
     let is_small =
         response.body().size_hint().exact().is_some_and(|size| size <= MAX_PAGE_FOR_RESEAL);
-    let (outgoing, unsaved) =
-        exchange.finish_local(is_small || matches!(caller, Caller::Script))?;
+    let unsaved = take_unsaved(browser, is_small || matches!(caller, Caller::Script))?;
     let for_get = match caller {
         Caller::Script => {
-            outgoing.write_to(response.headers_mut());
-            return page::enveloped(response, envelope(exchange, visit, None, unsaved, attempt)?);
+            browser.save(response.headers_mut());
+            return page::enveloped(response, envelope(visit, None, unsaved, attempt)?);
         }
         Caller::Page { for_get } if unsaved.is_empty() => {
-            outgoing.write_to(response.headers_mut());
+            browser.save(response.headers_mut());
             return Ok(page::resumed(response, &visit.script, for_get));
         }
         Caller::Page { for_get } => for_get,
@@ -59,28 +69,31 @@ pub(super) async fn deliver(
         parts.headers.get_all(SET_COOKIE).iter().map(|line| (SET_COOKIE, line.clone())).collect();
     parts.headers.remove(SET_COOKIE);
     let held = HeldResponse::new(parts.status, &parts.headers, body.into(), for_get);
-    let Envelope { resume, saves, .. } = envelope(exchange, visit, Some(held), unsaved, attempt)?;
+    let Envelope { resume, saves, .. } = envelope(visit, Some(held), unsaved, attempt)?;
     let action = Marker::Last.reference(&visit.uri);
     let mut page = page::form(&visit.script, &action, &resume, false, ("saves", &to_json(&saves)?));
     page.headers_mut().extend(cookies);
-    outgoing.write_to(page.headers_mut());
+    browser.save(page.headers_mut());
     Ok(page)
 }
 
 fn envelope(
-    exchange: &Exchange,
     visit: &Visit,
     held: Option<HeldResponse>,
-    unsaved: Vec<Unsaved>,
+    unsaved: Vec<(Arc<Local>, Unsaved)>,
     attempt: u8,
 ) -> Result<Envelope> {
-    let Some((slot, tie)) = unsaved.first().map(|first| (first.slot, first.tie.clone())) else {
+    let Some((first, tie)) = unsaved.first().map(|(store, it)| (store.clone(), it.tie.clone()))
+    else {
         return Ok(Envelope::default());
     };
-    let (changes, saves) =
-        unsaved.into_iter().map(|u| ((u.save.store.clone(), u.changes), u.save)).unzip();
+    let describe = |(store, Unsaved { base, blob, changes, .. }): (Arc<Local>, Unsaved)| {
+        let optional = changes.records.is_empty();
+        ((store.name.clone(), changes), Save { store: store.name.clone(), base, blob, optional })
+    };
+    let (changes, saves) = unsaved.into_iter().map(describe).unzip();
     let token = Token { path: visit.uri.path().into(), attempt, step: Step::Save(held, changes) };
-    Ok(Envelope { resume: token.seal(&exchange.config, slot, &tie)?, saves, ..Envelope::default() })
+    Ok(Envelope { resume: token.seal(&first, &tie)?, saves, ..Envelope::default() })
 }
 
 /// Acts on the script's report, and says whether the changes are safe or on their way.
@@ -88,38 +101,43 @@ fn envelope(
 /// After a conflict they are made again on top of what the other tab saved. After a failure the
 /// store moves to cookies if it fits.
 pub(super) async fn recover(
-    exchange: &Exchange,
+    browser: &Browser,
     report: &Fields<'_>,
     stores: &[(String, Changes)],
     may_merge: bool,
 ) -> Result<bool> {
-    let (saved, now) = (report.get("saved"), exchange.config.sealer.now());
+    let (saved, now) = (report.get("saved"), browser.config().sealer.now());
     for (name, changes) in
         stores.iter().filter(|(_, changes)| saved != Some("yes") && !changes.records.is_empty())
     {
-        let slot = exchange.config.slot(name)?;
+        let (local, store) = (browser.local(name)?, browser.store(name)?.carrier);
         let theirs = report.blob(name).filter(|_| saved == Some("conflict"));
         // After a later save or report, as when a reload posts this one again, it would undo that.
-        let is_latest = |mine| exchange.tie(slot).is_some_and(|tie| tie.names(mine));
+        let is_latest = |mine| local.tie().is_some_and(|tie| tie.names(mine));
         if theirs.is_none() && !report.mine(name).is_some_and(is_latest) {
             return Ok(false);
         }
         let mode = theirs.map_or(Mode::Cookies, |blob| Mode::Browser(blob.into()));
-        let tie = exchange.provide(slot, mode, Some(String::new()))?;
-        let mine = exchange.open_blob(slot, &tie, report.mine(name).unwrap_or_default(), now);
-        if mine.status != LoadStatus::Loaded || (theirs.is_some() && !may_merge) {
+        let tie = local.provide(mode, Some(String::new()));
+        let mine = local.open(&tie, report.mine(name).unwrap_or_default(), now).await;
+        if mine.blob.is_none() || (theirs.is_some() && !may_merge) {
             return Ok(false);
         }
-        let base = exchange.load(slot, now).await?;
+        let base = store.load(now).await?;
         let (mine, mut merged) =
-            (RecordMap::decode(&mine.payload, now)?, RecordMap::decode(&base, now)?);
+            (RecordMap::decode(mine.plaintext(), now)?, RecordMap::decode(&base.payload, now)?);
         // A copy in cookies that is newer than what this request saw is from another tab's fallback.
         if theirs.is_some() || merged.written() > changes.base_written {
+            // One user's records must not pass to another.
+            if merged.owner != mine.owner && !base.payload.is_empty() {
+                return Ok(false);
+            }
+            merged.owner = mine.owner;
             merged.adopt(&mine, changes);
         } else {
             merged = mine;
         }
-        match exchange.commit(slot, &base, merged.encode(now)?, now).await {
+        match store.commit(&base, merged.encode(now)?, now).await {
             Err(Error::TooLarge { .. }) => return Ok(false),
             outcome => _ = outcome?,
         }

@@ -8,13 +8,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::foreign::{cookies, keep_cookies};
-use super::slot::Tie;
 use super::wire::with_query;
 use crate::backend::client::Changes;
 use crate::clock::MINUTE;
 use crate::seal::Purpose;
-use crate::web::config::Config;
-use crate::web::request::Incoming;
+use crate::web::browser::Browser;
+use crate::web::transport::{Local, Tie};
 use crate::{Error, Result};
 
 /// The largest request or response body that can wait.
@@ -53,14 +52,14 @@ pub(super) enum Step {
 }
 
 impl Token {
-    /// Binds it to the cookie of the store in `slot`, whose name leads the text.
-    pub(super) fn seal(&self, config: &Config, slot: usize, tie: &Tie) -> Result<String> {
-        let store = &config.stores[slot];
-        let bytes = postcard::to_stdvec(self)
-            .map_err(|_| Error::InvalidInput("the request does not encode".into()))?;
-        let expires = config.sealer.now() + MINUTE * 30;
-        let blob = config.sealer.seal(
-            &purpose()?.compress_if(store.purpose.compresses()),
+    /// Binds it to the cookie of `store`, whose name leads the text.
+    pub(super) fn seal(&self, store: &Local, tie: &Tie) -> Result<String> {
+        let spec = store.spec();
+        let bytes =
+            postcard::to_stdvec(self).map_err(|_| Error::mistake("the request does not encode"))?;
+        let expires = spec.sealer.now() + MINUTE * 30;
+        let blob = spec.sealer.seal(
+            &purpose()?.compress_if(spec.purpose.compresses()),
             &bytes,
             tie.id.as_bytes(),
             expires,
@@ -68,10 +67,11 @@ impl Token {
         Ok(format!("{}.{blob}", store.name))
     }
 
-    pub(super) fn open(config: &Config, request: &Incoming, text: &str) -> Option<Self> {
+    pub(super) fn open(browser: &Browser, text: &str) -> Option<Self> {
         let (name, blob) = text.split_once('.')?;
-        let tie = Tie::read(&config.stores[config.slot(name).ok()?], request)?;
-        let opened = config.sealer.open(&purpose().ok()?, blob, tie.id.as_bytes()).ok()?;
+        let store = browser.local(name).ok()?;
+        let opened =
+            store.spec().sealer.open(&purpose().ok()?, blob, store.tie()?.id.as_bytes()).ok()?;
         postcard::from_bytes(&opened.plaintext).ok()
     }
 }

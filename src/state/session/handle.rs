@@ -1,0 +1,233 @@
+//! The session as a handler uses it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::current::{Current, Viewer};
+use super::fields::Contents;
+use super::info::{Authentication, SessionData, SessionInfo};
+use crate::encoding::{check_reads_back, to_json};
+use crate::state::check_name;
+use crate::{Error, Result};
+
+/// The session of the current request. There may be none yet: the first write starts one.
+///
+/// A request has one session, however often it is extracted. A write applies to that session as it
+/// then stands, also after other code in the request has signed in or out. Reads show it as this
+/// handle last saw it, until [`reload`](Self::reload).
+///
+/// Each change is stored at the call. On a server it is merged with what parallel requests have
+/// stored, and fails with [`Error::NotFound`] if one of them has ended the session. In the browser,
+/// the later of two parallel responses wins. Names of users, fields, methods and services are 1 to
+/// 1,024 bytes.
+pub struct Session {
+    current: Arc<Current>,
+    viewer: Viewer,
+    info: Option<SessionInfo>,
+}
+
+impl Session {
+    pub(super) async fn load(current: Arc<Current>, viewer: Viewer) -> Result<Self> {
+        let info = current.lock().await.load(&viewer, false).await?.map(SessionInfo);
+        Ok(Self { current, viewer, info })
+    }
+
+    /// Reads the session again, as middleware does to see what the handler has changed. For a
+    /// session on a server, that is a round trip.
+    pub async fn reload(&mut self) -> Result<()> {
+        self.info = self.current.lock().await.load(&self.viewer, true).await?.map(SessionInfo);
+        Ok(())
+    }
+
+    /// The session's id, services and so on, if there is one.
+    pub fn info(&self) -> Option<&SessionInfo> {
+        self.info.as_ref()
+    }
+
+    /// Who is signed in.
+    pub fn user(&self) -> Option<&str> {
+        self.info.as_ref()?.user()
+    }
+
+    /// The application's value under `field`.
+    ///
+    /// It fails with [`Error::Corrupt`] if the value is not a `T`, as after `T` has gained a member
+    /// that lacks `#[serde(default)]`.
+    pub fn get<T: DeserializeOwned>(&self, field: &str) -> Result<Option<T>> {
+        self.info.as_ref().map_or(Ok(None), |info| info.get(field))
+    }
+
+    /// The value under `field`, or the default if there is none or it is no longer a `T`.
+    ///
+    /// Use it for values that can start afresh, such as a cart, and not for those that guard
+    /// something.
+    pub fn get_or_default<T: DeserializeOwned + Default>(&self, field: &str) -> T {
+        or_default(self.get(field))
+    }
+
+    /// Stores `value` under `field`. A value that would not read back the same, such as an infinite
+    /// float, is refused.
+    pub async fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
+        let json = to_json(value)?;
+        self.edit(|data| data.insert_json(field, json.as_str().into())).await
+    }
+
+    /// Stores and returns what `change` makes of the value under `field`. It runs again if a
+    /// parallel request gets in between.
+    pub async fn modify<T>(
+        &mut self,
+        field: &str,
+        mut change: impl FnMut(Option<T>) -> T + Send,
+    ) -> Result<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        self.edit(|data| insert_checked(data, field, &change(data.get(field)?))).await?;
+        self.get(field)?.ok_or(Error::NotFound)
+    }
+
+    /// [`modify`](Self::modify), starting from what [`get_or_default`](Self::get_or_default) gives.
+    pub async fn modify_or_default<T>(
+        &mut self,
+        field: &str,
+        mut change: impl FnMut(T) -> T + Send,
+    ) -> Result<T>
+    where
+        T: Serialize + DeserializeOwned + Default,
+    {
+        self.edit(|data| insert_checked(data, field, &change(or_default(data.get(field))))).await?;
+        self.get(field)?.ok_or(Error::NotFound)
+    }
+
+    /// Removes the value under `field`.
+    pub async fn remove(&mut self, field: &str) -> Result<()> {
+        self.edit(|data| {
+            data.remove(field);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Changes several fields together, in one round trip to a server. After an error nothing has
+    /// changed. `change` runs again if a parallel request gets in between.
+    ///
+    /// ```
+    /// # async fn pay(mut session: sealstore::state::Session) -> sealstore::Result<()> {
+    /// let orders = session.update(|data| {
+    ///     let orders = data.get("orders")?.unwrap_or(0) + 1;
+    ///     data.insert("orders", &orders)?;
+    ///     data.remove("cart");
+    ///     Ok(orders)
+    /// });
+    /// println!("order number {}", orders.await?);
+    /// # Ok(()) }
+    /// ```
+    pub async fn update<T: Send>(
+        &mut self,
+        mut change: impl FnMut(&mut SessionData) -> Result<T> + Send,
+    ) -> Result<T> {
+        let mut last = None;
+        self.edit(|data| change(data).map(|outcome| last = Some(outcome))).await?;
+        last.ok_or(Error::NotFound)
+    }
+
+    /// Signs `user` in, under a new id and with fresh timeouts.
+    ///
+    /// The same user keeps everything, an anonymous session keeps its data, and another
+    /// user's keeps nothing. The earlier session is ended as by a sign-out. One that the
+    /// browser withheld from a cross-site request is replaced, but copies of it live on.
+    ///
+    /// If the call fails or is cancelled, nobody new is signed in. The browser keeps its earlier
+    /// session, which may have ended.
+    pub async fn sign_in(&mut self, user: &str) -> Result<()> {
+        check_name("a user's name", user)?;
+        let mut state = self.current.lock().await;
+        self.info = Some(SessionInfo(Box::pin(state.sign_in(&self.viewer, user)).await?));
+        Ok(())
+    }
+
+    /// Ends the session. After an error it may still be there, and the call can be repeated.
+    ///
+    /// With a revocation list or a server, it ends whatever another node might accept. If this node
+    /// lacks the key of the browser's cookie, it cannot, and fails with [`Error::Unavailable`].
+    pub async fn sign_out(&mut self) -> Result<()> {
+        Box::pin(self.current.lock().await.sign_out(&self.viewer)).await?;
+        self.info = None;
+        Ok(())
+    }
+
+    /// Records that the user has just authenticated by `method`, which counts for `lifetime`.
+    /// Call it after [`sign_in`](Self::sign_in).
+    pub async fn add_authentication(&mut self, method: &str, lifetime: Duration) -> Result<()> {
+        check_name("a method's name", method)?;
+        let now = self.current.clock.now();
+        self.edit(|SessionData(Contents { authentications, .. })| {
+            authentications.retain(|(other, _, expires)| other != method && *expires > now);
+            authentications.push((method.into(), now, now + lifetime));
+            Ok(())
+        })
+        .await
+    }
+
+    /// The authentication by `method`, if it still counts.
+    pub fn authentication(&self, method: &str) -> Option<Authentication> {
+        let all = &self.info.as_ref()?.0.contents.authentications;
+        let (method, at, expires) = all.iter().find(|(other, ..)| other == method)?.clone();
+        (expires > self.current.clock.now()).then_some(Authentication { method, at, expires })
+    }
+
+    /// Records a visit to `service`, which knows the session by `session_id`. It replaces an
+    /// earlier visit to that service.
+    pub async fn add_service(&mut self, service: &str, session_id: &str) -> Result<()> {
+        check_name("a service's name", service)?;
+        check_name("a service's session id", session_id)?;
+        self.edit(|SessionData(Contents { services, .. })| {
+            services.retain(|(other, _)| other != service);
+            services.push((service.into(), session_id.into()));
+            Ok(())
+        })
+        .await?;
+        match (self.viewer.server(), &self.info) {
+            (Some(server), Some(info)) => server.index(&info.0, service, session_id).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn edit(
+        &mut self,
+        mut change: impl FnMut(&mut SessionData) -> Result<()> + Send,
+    ) -> Result<()> {
+        let mut edit = |contents| {
+            let mut data = SessionData(contents);
+            change(&mut data).map(|()| data.0)
+        };
+        let changed = self.current.lock().await.change(&self.viewer, &mut edit).await?;
+        self.info = changed.map(SessionInfo);
+        Ok(())
+    }
+}
+
+/// Refuses a value that its own type would not read.
+fn insert_checked<T>(data: &mut SessionData, field: &str, value: &T) -> Result<()>
+where
+    T: Serialize + DeserializeOwned,
+{
+    let json = to_json(value)?;
+    check_reads_back::<T>(&json)?;
+    data.insert_json(field, json.into())
+}
+
+fn or_default<T: Default>(read: Result<Option<T>>) -> T {
+    let read = read.inspect_err(|error| tracing::debug!(%error, "a field starts afresh"));
+    read.ok().flatten().unwrap_or_default()
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session").field("info", &self.info).finish_non_exhaustive()
+    }
+}

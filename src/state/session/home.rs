@@ -1,0 +1,113 @@
+//! What a session needs from the browser that it lives in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+
+use super::fields::{Activity, Fields};
+use super::rules::Rules;
+use crate::storage::{Doubt, Version};
+use crate::{Clock, Result, Timestamp};
+
+/// Keeps a session, or the id of one on a server, in the browser that made a request. It judges
+/// nothing. Each call sees what earlier calls in that request have changed.
+#[async_trait]
+pub(crate) trait Home: Send + Sync {
+    fn clock(&self) -> &Clock;
+
+    /// The longest that a session can last here.
+    fn lifetime(&self) -> Duration;
+
+    /// Whether the browser may hold a session that it did not send. Ask after `read`.
+    fn is_withheld(&self) -> bool;
+
+    async fn read(&mut self, which: Which, rules: &Rules, now: Timestamp) -> Result<Option<Held>>;
+
+    /// Notes that what was just read is the request's session, and renews it if that is due.
+    async fn accept(&mut self, rules: &Arc<Rules>, found: &mut Found, now: Timestamp)
+    -> Result<()>;
+
+    /// Stores new contents. `None` means that `base` is out of date.
+    async fn write(
+        &mut self,
+        rules: &Arc<Rules>,
+        base: &Found,
+        new: Found,
+    ) -> Result<Option<Found>>;
+
+    /// Gives the browser a new session. It makes sure of the room, then waits for `first`, and then
+    /// makes the change, so that an earlier session is never out of reach while it is alive.
+    async fn begin(
+        &mut self,
+        rules: &Arc<Rules>,
+        new: Found,
+        first: BoxFuture<'_, Result<()>>,
+    ) -> Result<Found>;
+
+    /// Whether `session` is too large to be written at all, as after a budget was lowered.
+    fn has_outgrown(&self, session: &Fields) -> bool;
+
+    /// Everything that a sign-in or sign-out must end, whether or not this node accepts it.
+    async fn claims(&mut self, rules: &Rules) -> Result<Claims>;
+
+    /// Leaves the browser with no session.
+    async fn clear(&mut self) -> Result<()>;
+}
+
+/// A browser may hold two sessions. The second counts only if the first is not valid.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Which {
+    First,
+    Second,
+}
+
+/// What a browser holds, valid or not.
+#[derive(Clone)]
+pub(crate) enum Held {
+    Whole(Found),
+    /// The id of a session on a server, and its end.
+    Handle(String, Timestamp),
+}
+
+/// A session as it was read or written.
+#[derive(Clone)]
+pub(crate) struct Found {
+    pub(crate) fields: Arc<Fields>,
+    pub(crate) activity: Activity,
+    /// That of its record, if it is one.
+    pub(crate) version: Option<Version>,
+}
+
+#[derive(Default)]
+pub(crate) struct Claims {
+    pub(crate) sessions: Vec<Claim>,
+    /// Whether there may be more.
+    pub(crate) doubt: Doubt,
+}
+
+/// A session that a copy of the browser's cookies might still open.
+pub(crate) struct Claim {
+    pub(crate) id: String,
+    pub(crate) ends: Timestamp,
+    pub(crate) is_on_server: bool,
+    pub(crate) is_anonymous: bool,
+}
+
+impl Held {
+    pub(crate) fn id(&self) -> &str {
+        match self {
+            Self::Whole(found) => &found.fields.id,
+            Self::Handle(id, _) => id,
+        }
+    }
+
+    pub(crate) fn claim(&self) -> Claim {
+        let (ends, is_on_server, is_anonymous) = match self {
+            Self::Whole(found) => (found.fields.ends, false, found.fields.user.is_none()),
+            Self::Handle(_, ends) => (*ends, true, false),
+        };
+        Claim { id: self.id().into(), ends, is_on_server, is_anonymous }
+    }
+}

@@ -1,0 +1,71 @@
+//! What a session leaves until the response, since it can wait or may be out of date by then.
+
+use std::sync::Arc;
+
+use super::forms::encode_activity;
+use crate::Timestamp;
+use crate::clock::MINUTE;
+use crate::state::session::{Fields, Found, Rules};
+use crate::web::budget::Reason;
+use crate::web::transport::{Address, Body, Change, Cookie, Jar};
+
+#[derive(Default)]
+pub(super) struct Closing {
+    /// The request's session, if any of the following is for it, and when that was found.
+    pub(super) session: Option<(Arc<Rules>, Arc<Fields>, Timestamp)>,
+    /// Its activity, if that is due.
+    pub(super) renewal: Option<Cookie>,
+    /// The cookies that would replace those of the earlier format.
+    pub(super) conversion: Vec<Change>,
+    /// What is staged for it.
+    pub(super) written: Vec<Address>,
+    /// Removals of other sessions' cookies, the most wanted first.
+    pub(super) leftovers: Vec<Change>,
+    /// When those were seen. `None` if this response signs in or out, and so replaces any session.
+    pub(super) seen: Option<Timestamp>,
+}
+
+impl Closing {
+    pub(super) fn is_empty(&self) -> bool {
+        self.session.is_none() && self.leftovers.is_empty()
+    }
+
+    pub(super) fn is_for(&self, session: &Fields) -> bool {
+        self.session.as_ref().is_some_and(|(_, own, _)| own.id == session.id)
+    }
+
+    /// Notes a cookie that must not be sent if its session has ended by then.
+    pub(super) fn note_written(&mut self, rules: &Arc<Rules>, session: &Found, cookie: &Address) {
+        if !self.is_for(&session.fields) {
+            self.session = Some((rules.clone(), session.fields.clone(), session.activity.seen));
+            (self.renewal, self.conversion, self.written) = Default::default();
+        }
+        if !self.written.iter().any(|known| known.is(cookie)) {
+            self.written.push(cookie.clone());
+        }
+    }
+
+    pub(super) fn finish(self, jar: &Jar, now: Timestamp) {
+        if let Some((rules, session, _)) = &self.session
+            && rules.has_ended(session, now)
+        {
+            // Its cookies would be of no use, and a newer session may have taken their names.
+            return jar.withdraw(&self.written);
+        }
+        if let Some((rules, session, since)) = &self.session {
+            if now < *since + rules.idle / 10 {
+                jar.offer(self.conversion, Reason::Conversion);
+            }
+            let activity = rules.activity(session, now);
+            if let Some(cookie) = self.renewal.filter(|_| rules.still_counts(*since, now))
+                && let Ok(body) =
+                    encode_activity(activity).and_then(|it| Body::new(&cookie.address.spec, it))
+            {
+                jar.offer(vec![cookie.set(body, activity.until, now)], Reason::Upkeep);
+            }
+        }
+        if self.seen.is_none_or(|seen| now < seen + MINUTE) {
+            self.leftovers.into_iter().for_each(|removal| jar.offer(vec![removal], Reason::Upkeep));
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! The kinds of cookie in the `session` store, and the room that each needs.
+
+use std::sync::Arc;
+
+use crate::encoding::base64_len;
+use crate::seal::{Purpose, blob_len};
+use crate::state::session::Fields;
+use crate::web::budget::SIGNING_ALLOWANCE;
+use crate::web::transport::{Address, Change, CookieSpec};
+use crate::{Result, Timestamp};
+
+/// About what a cookie takes besides its plaintext. One store pays that once, however it is split.
+const FRAMING: usize = 90;
+/// The most that an identity's plaintext takes besides its user, binding and domain.
+const IDENTITY: usize = 56;
+/// How much less of a response each kind of data takes than the same session did as one record.
+const SAVED_IF_ANONYMOUS: usize = 56;
+const SAVED_IF_SIGNED_IN: usize = 120;
+
+#[derive(Debug)]
+pub(in crate::web) struct SessionSpecs {
+    /// It has the store's own name, as the whole store did in the earlier format.
+    pub(super) identity: Arc<CookieSpec>,
+    pub(super) data: Arc<CookieSpec>,
+    pub(super) activity: Arc<CookieSpec>,
+    pub(super) anonymous: Arc<CookieSpec>,
+    /// The store's other records.
+    pub(super) records: Arc<CookieSpec>,
+}
+
+impl SessionSpecs {
+    pub(in crate::web) fn new(
+        store: &CookieSpec,
+        purpose: impl Fn(&str) -> Result<Purpose>,
+    ) -> Result<Self> {
+        let part = |suffix: &str, tagged, uncounted| {
+            let name = [&store.name, suffix].concat();
+            let purpose = purpose(&name)?;
+            Result::<_>::Ok(Arc::new(CookieSpec {
+                name,
+                tagged,
+                uncounted,
+                purpose,
+                ..store.clone()
+            }))
+        };
+        Ok(Self {
+            identity: part("", false, FRAMING)?,
+            data: part(".d", true, 0)?,
+            // It must take no room from a write.
+            activity: part(".t", true, usize::MAX)?,
+            anonymous: part(".a", false, 0)?,
+            records: part(".r", false, FRAMING)?,
+        })
+    }
+
+    pub(in crate::web) fn all(&self) -> [&Arc<CookieSpec>; 5] {
+        [&self.identity, &self.data, &self.activity, &self.anonymous, &self.records]
+    }
+
+    /// What `data` takes of the response budget, with room for the sign-in that will carry it on.
+    ///
+    /// That room is no more than the split has saved, so what fitted as one record still fits.
+    pub(super) fn with_sign_in(&self, data: &Change, session: &Fields, now: Timestamp) -> usize {
+        let length = |text: &Option<String>| text.as_ref().map_or(0, String::len);
+        let (user, domain) = (length(&session.user), length(&self.identity.domain));
+        let removal = data.address.removal_len(1);
+        let room = if session.user.is_some() {
+            let identity = Address::new(&self.identity, None).removal_len(0)
+                + blob_len(IDENTITY + user + length(&session.binding) + domain);
+            let needed = (identity + removal).saturating_sub(SIGNING_ALLOWANCE);
+            needed.min(SAVED_IF_SIGNED_IN + base64_len(user))
+        } else {
+            SAVED_IF_ANONYMOUS.saturating_sub(base64_len(domain))
+        };
+        data.own_bytes(now) + room + data.chunk_count().saturating_sub(1) * removal
+    }
+}

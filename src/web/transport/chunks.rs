@@ -1,0 +1,196 @@
+//! A blob as one or more cookies, and back. `docs/format.md` specifies the chunks.
+
+use std::borrow::Cow;
+
+use arrayvec::ArrayVec;
+
+use super::spec::{Address, CookieSpec};
+use crate::encoding::base64_len;
+use crate::web::request::Incoming;
+
+/// The longest `Set-Cookie` value that every browser accepts.
+const MAX_COOKIE: usize = 4096;
+const MAX_CHUNKS: usize = 64;
+/// Each attempt costs a decryption, and the sender chooses how many duplicates there are.
+const MAX_ATTEMPTS: usize = 8;
+pub(super) const RESPONSE_FRAMING: usize = "set-cookie: \r\n".len();
+pub(super) const REQUEST_FRAMING: usize = "=; ".len();
+
+/// The cookies of one blob that a request carries.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Held {
+    /// Bit `n` stands for chunk `n`.
+    chunks: u64,
+    pub(super) bytes: usize,
+    /// Whether its name came twice, as it does from two domains.
+    pub(super) is_doubled: bool,
+}
+
+impl Held {
+    pub(super) fn is_empty(self) -> bool {
+        self.chunks == 0
+    }
+
+    /// Adds the first chunk, which a browser may hold without having sent it.
+    pub(super) fn or_withheld(self) -> Self {
+        Self { chunks: self.chunks | 1, ..self }
+    }
+
+    fn from(self, first: usize) -> impl Iterator<Item = usize> {
+        let end = (u64::BITS - self.chunks.leading_zeros()) as usize;
+        (first..end).filter(move |index| self.chunks >> index & 1 == 1)
+    }
+}
+
+impl CookieSpec {
+    /// The tag and the chunk's number, if `name` is that of one of these cookies.
+    pub(in crate::web) fn locate(&self, name: &[u8]) -> Option<(Option<u8>, usize)> {
+        match self.split(name)? {
+            (tag, []) => Some((tag, 0)),
+            (tag, [b'.', digits @ ..]) => {
+                Some((tag, small_number(digits).filter(|&n| n < MAX_CHUNKS)?))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Reading.
+impl Address {
+    /// What the request holds, and the first chunks that are worth an attempt.
+    pub(super) fn scan<'r>(
+        &self,
+        request: &'r Incoming,
+    ) -> (Held, ArrayVec<&'r [u8], MAX_ATTEMPTS>) {
+        let (mut held, mut firsts) = (Held::default(), ArrayVec::new());
+        self.chunks(request).for_each(|(index, value)| {
+            held.chunks |= 1 << index;
+            held.bytes += self.chunk_name_len(index) + value.len() + REQUEST_FRAMING;
+            if index == 0 {
+                _ = firsts.try_push(value);
+            }
+        });
+        held.is_doubled = firsts.len() > 1;
+        (held, firsts)
+    }
+
+    /// Shows `visit` each way to put a blob together from the request's cookies.
+    pub(super) fn blobs(&self, request: &Incoming, mut visit: impl FnMut(&[u8])) -> Held {
+        let (held, firsts) = self.scan(request);
+        let blobs =
+            firsts.iter().flat_map(|first| (0..).map_while(|n| self.join(request, first, n)));
+        blobs.take(MAX_ATTEMPTS).for_each(|blob| visit(&blob));
+        held
+    }
+
+    /// The `choice`th way to complete `first`, which has several if chunks come twice.
+    fn join<'r>(
+        &self,
+        request: &'r Incoming,
+        first: &'r [u8],
+        mut choice: usize,
+    ) -> Option<Cow<'r, [u8]>> {
+        let Some(dot) = first.iter().take(3).position(|&byte| byte == b'.') else {
+            return (choice == 0).then_some(first.into());
+        };
+        let count = small_number(&first[..dot]).filter(|count| (2..=MAX_CHUNKS).contains(count))?;
+        let mut values = vec![Vec::new(); count];
+        for (index, value) in self.chunks(request).filter(|(index, _)| *index < count) {
+            values[index].push(value);
+        }
+        let mut blob = first[dot + 1..].to_vec();
+        for values in &values[1..] {
+            blob.extend_from_slice(values[choice.checked_rem(values.len())?]);
+            choice /= values.len();
+        }
+        (choice == 0).then_some(blob.into())
+    }
+
+    fn chunks<'r>(&self, request: &'r Incoming) -> impl Iterator<Item = (usize, &'r [u8])> {
+        request.cookies().filter_map(|(name, value)| {
+            let (tag, index) = self.spec.locate(name)?;
+            (tag == self.tag).then_some((index, value))
+        })
+    }
+}
+
+/// Writing. [`size`](Self::size) and [`write`](Self::write) must agree.
+impl Address {
+    /// What a blob of `sealed` bytes before base64 takes of the response, and of later requests.
+    /// No bytes stand for a removal.
+    pub(super) fn size(&self, sealed: usize, max_age: Option<u64>, held: Held) -> (usize, usize) {
+        let (count, value) = (self.chunk_count(sealed), base64_len(sealed));
+        let lead = if count > 1 { suffix_len(count) } else { 0 };
+        let pairs =
+            (0..count).map(|index| self.chunk_name_len(index)).sum::<usize>() + lead + value;
+        let lines = count * ("=".len() + self.attributes_len(max_age) + RESPONSE_FRAMING);
+        let removals: usize = held.from(count).map(|index| self.removal_len(index)).sum();
+        (pairs + lines + removals, pairs + count * REQUEST_FRAMING)
+    }
+
+    /// Stores a blob, given before base64, and removes the chunks left over.
+    pub(super) fn write(
+        &self,
+        sealed: &[u8],
+        max_age: Option<u64>,
+        held: Held,
+        lines: &mut Vec<Vec<u8>>,
+    ) {
+        let count = self.chunk_count(sealed.len());
+        for (index, part) in sealed.chunks(self.chunk_capacity()).enumerate() {
+            let lead = if index == 0 && count > 1 { format!("{count}.") } else { String::new() };
+            lines.push(self.line(&suffix(index), &lead, part, max_age));
+        }
+        lines.extend(held.from(count).map(|index| self.line(&suffix(index), "", &[], Some(0))));
+    }
+
+    pub(in crate::web) fn chunk_count(&self, sealed: usize) -> usize {
+        sealed.div_ceil(self.chunk_capacity())
+    }
+
+    /// What it takes of a response to remove one chunk.
+    pub(in crate::web) fn removal_len(&self, index: usize) -> usize {
+        self.chunk_name_len(index) + "=".len() + self.attributes_len(Some(0)) + RESPONSE_FRAMING
+    }
+
+    /// The longest blob that fits `budget`.
+    pub(super) fn room(&self, budget: usize) -> usize {
+        let cookies = budget.div_ceil(MAX_COOKIE + RESPONSE_FRAMING);
+        budget.saturating_sub(cookies * (self.line_overhead() + RESPONSE_FRAMING))
+    }
+
+    /// The most that a line takes besides its part of the blob. It is rounded up so that each
+    /// chunk holds whole groups of base64.
+    pub(super) fn line_overhead(&self) -> usize {
+        let fixed = ".63=".len() + "; Max-Age=34560000".len();
+        (self.name_len() + self.attributes_len(None) + fixed).next_multiple_of(4)
+    }
+
+    fn chunk_capacity(&self) -> usize {
+        (MAX_COOKIE - self.line_overhead()) / 4 * 3
+    }
+
+    fn chunk_name_len(&self, index: usize) -> usize {
+        self.name_len() + suffix_len(index)
+    }
+}
+
+fn suffix(index: usize) -> String {
+    if index == 0 { String::new() } else { format!(".{index}") }
+}
+
+/// The length of a number and a dot, or of nothing for 0.
+fn suffix_len(number: usize) -> usize {
+    number.checked_ilog10().map_or(0, |log| log as usize + 2)
+}
+
+/// 1 to 99, in its one spelling.
+fn small_number(digits: &[u8]) -> Option<usize> {
+    match *digits {
+        [ones @ b'1'..=b'9'] => Some((ones - b'0').into()),
+        [tens @ b'1'..=b'9', ones @ b'0'..=b'9'] => {
+            Some(((tens - b'0') * 10 + (ones - b'0')).into())
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,262 @@
+//! A blob in local storage, with cookies as its fallback. An adapter gets it there and back.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+
+use super::Transport;
+use super::arrival::{Arrival, Copies, by_written};
+use super::change::Body;
+use super::chunks::RESPONSE_FRAMING;
+use super::cookie::Cookie;
+use super::spec::{Address, CookieSpec};
+use crate::backend::LoadStatus;
+use crate::backend::client::{Changes, Draft, Payload, RecordMap};
+use crate::clock::HOUR;
+use crate::encoding::random_id;
+use crate::web::budget::{MAX_PAYLOAD, Reason};
+use crate::{Error, Result, Timestamp};
+
+const SUFFIX: &str = ".b";
+/// How much of a blob's end, which is its tag, tells it from others.
+const FINGERPRINT: usize = 12;
+const MAX_TIE: usize = 40;
+
+/// The `HttpOnly` cookie that ties a store's blobs to one browser.
+#[derive(Clone)]
+pub(in crate::web) struct Tie {
+    pub(in crate::web) id: String,
+    /// Empty, the fingerprint of the last blob sent out, or `!` and the time in seconds until
+    /// which local storage is not tried again.
+    pub(in crate::web) revision: String,
+}
+
+impl Tie {
+    /// The most that a store's tie takes from either budget.
+    pub(in crate::web) fn bytes(store: &Address) -> usize {
+        store.line_overhead() + RESPONSE_FRAMING + MAX_TIE
+    }
+
+    pub(in crate::web) fn is_off(&self, now: Timestamp) -> bool {
+        let until = self.revision.strip_prefix('!').and_then(|seconds| seconds.parse().ok());
+        until.is_some_and(|seconds| Timestamp::from_millis(0) + Duration::from_secs(seconds) > now)
+    }
+
+    /// Whether a newer blob than `blob` has been sent out.
+    pub(in crate::web) fn is_past(&self, blob: &str) -> bool {
+        self.revision.len() == FINGERPRINT && !self.names(blob)
+    }
+
+    /// Whether `blob` is the last one that was sent out.
+    pub(in crate::web) fn names(&self, blob: &str) -> bool {
+        self.revision == fingerprint(blob)
+    }
+
+    fn binding(&self) -> Vec<u8> {
+        ["local:", &self.id].concat().into()
+    }
+}
+
+#[derive(Clone)]
+pub(in crate::web) enum Mode {
+    /// In local storage, from which this blob came. It may be empty.
+    Browser(String),
+    /// In cookies, as a fallback.
+    Cookies,
+    /// Local storage may hold it, and this request cannot get at that.
+    Hidden,
+}
+
+pub(in crate::web) struct Local {
+    /// The store's name, without a cookie's prefix.
+    pub(in crate::web) name: String,
+    cookie: Cookie,
+    state: Mutex<State>,
+}
+
+enum State {
+    Missing,
+    Provided(Provided),
+    Finished,
+}
+
+struct Provided {
+    mode: Mode,
+    tie: Tie,
+    /// Whether the response must set `tie`.
+    set_tie: bool,
+    /// The records as they arrived.
+    base: Payload,
+    /// The expiry of `base`, if that is worth sealing again.
+    reseal: Option<Timestamp>,
+    written: Option<(Payload, Body, Timestamp)>,
+}
+
+/// A blob that must reach local storage.
+pub(in crate::web) struct Unsaved {
+    pub(in crate::web) tie: Tie,
+    /// The end of the blob that it replaces.
+    pub(in crate::web) base: String,
+    pub(in crate::web) blob: String,
+    /// Empty if it has only been sealed again.
+    pub(in crate::web) changes: Changes,
+}
+
+impl Local {
+    pub(in crate::web) fn new(name: &str, cookie: Cookie) -> Self {
+        Self { name: name.into(), cookie, state: Mutex::new(State::Missing) }
+    }
+
+    pub(in crate::web) fn spec(&self) -> &CookieSpec {
+        self.cookie.spec()
+    }
+
+    pub(in crate::web) fn tie_name(&self) -> String {
+        [&self.spec().name, SUFFIX].concat()
+    }
+
+    /// Whether the browser leaves this store's cookies out of this request.
+    pub(in crate::web) fn is_withheld(&self) -> bool {
+        self.cookie.jar.request.withholds(self.spec().same_site)
+    }
+
+    /// The tie that the request brought. A browser lists the one that it got last at the end, so
+    /// that is the one which we set if the domain has changed.
+    pub(in crate::web) fn tie(&self) -> Option<Tie> {
+        let name = self.tie_name();
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.!".contains(byte);
+        let is_tie = |(other, value): &(&[u8], &[u8])| {
+            *other == name.as_bytes()
+                && value.len() <= MAX_TIE
+                && value.get(22) == Some(&b'.')
+                && value.iter().all(is_plain)
+        };
+        let (_, value) = self.cookie.jar.request.cookies().filter(is_tie).last()?;
+        let (id, revision) = str::from_utf8(value).ok()?.split_at(22);
+        Some(Tie { id: id.into(), revision: revision[1..].into() })
+    }
+
+    /// Says where the store is for this request. `revise` changes its tie, or makes one.
+    pub(in crate::web) fn provide(&self, mode: Mode, revise: Option<String>) -> Tie {
+        let known = self.tie();
+        let set_tie = revise.is_some() || (known.is_none() && matches!(mode, Mode::Browser(_)));
+        let mut tie = known.unwrap_or_else(|| Tie { id: random_id(), revision: String::new() });
+        tie.revision = revise.unwrap_or(tie.revision);
+        let (base, reseal, written) = Default::default();
+        let provided = Provided { mode, tie: tie.clone(), set_tie, base, reseal, written };
+        *self.state.lock() = State::Provided(provided);
+        tie
+    }
+
+    /// Provides what the script sent. With no blob, local storage is left alone for an hour.
+    pub(in crate::web) fn provide_blob(&self, blob: Option<&str>) {
+        let off = || format!("!{}", (self.spec().sealer.now() + HOUR).as_millis() / 1000);
+        match blob {
+            Some(blob) => self.provide(Mode::Browser(blob.into()), None),
+            None => self.provide(Mode::Cookies, Some(off())),
+        };
+    }
+
+    pub(in crate::web) fn is_provided(&self) -> bool {
+        !matches!(*self.state.lock(), State::Missing)
+    }
+
+    pub(in crate::web) async fn open(&self, tie: &Tie, blob: &str, now: Timestamp) -> Arrival {
+        let gather = || {
+            let mut copies = Copies::default();
+            if !blob.is_empty() {
+                copies.add(self.spec(), blob.as_bytes(), &tie.binding(), now);
+            }
+            copies
+        };
+        Copies::patiently(&self.spec().sealer, false, gather).await.choose(by_written)
+    }
+
+    /// Ends its use, and seals what must be saved. A blob that has not changed is only sealed again
+    /// if `reseal`.
+    pub(in crate::web) fn take(&self, reseal: bool) -> Result<Option<Unsaved>> {
+        let State::Provided(provided) = std::mem::replace(&mut *self.state.lock(), State::Finished)
+        else {
+            return Ok(None);
+        };
+        let Provided { mode, mut tie, set_tie, base, reseal: expires, mut written } = provided;
+        let (spec, now, mut unsaved) = (self.spec(), self.spec().sealer.now(), None);
+        if let (None, Some(expires), true) = (&written, expires, reseal) {
+            written = Some((base.clone(), Body::new(spec, base.clone())?, expires));
+        }
+        if let (Mode::Browser(sent), Some((records, body, expires))) = (mode, written) {
+            let blob = body.to_blob(spec, &tie.binding(), expires, now)?;
+            tie.revision = fingerprint(&blob);
+            let changes =
+                RecordMap::decode(&records, now)?.changes(&RecordMap::decode(&base, now)?);
+            unsaved = Some(Unsaved { tie: tie.clone(), base: fingerprint(&sent), blob, changes });
+        }
+        if set_tie || unsaved.is_some() {
+            let (value, max_age) =
+                (format!("{}.{}", tie.id, tie.revision), spec.max_age(spec.lifetime));
+            self.cookie.jar.add_line(self.cookie.address.line(SUFFIX, &value, &[], max_age))?;
+        }
+        Ok(unsaved)
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Provided) -> T) -> Result<T> {
+        match &mut *self.state.lock() {
+            State::Provided(provided) => Ok(work(provided)),
+            State::Finished => Err(Error::ResponseSent),
+            State::Missing => Err(Error::Config(format!(
+                "store `{}` is in local storage; give this route `LocalStorage::load`",
+                self.name
+            ))),
+        }
+    }
+
+    fn is_in_browser(&self) -> Result<bool> {
+        self.with(|provided| matches!(provided.mode, Mode::Browser(_)))
+    }
+}
+
+#[async_trait]
+impl Transport for Local {
+    /// Opens the newer of the blob and any copy that an earlier fallback left in cookies.
+    async fn load(&self, now: Timestamp) -> Result<Arrival> {
+        let mut arrival =
+            match self.with(|provided| (provided.mode.clone(), provided.tie.clone()))? {
+                (Mode::Hidden, _) => return Ok(Arrival::empty(LoadStatus::Withheld)),
+                (Mode::Cookies, _) => return self.cookie.load(now).await,
+                (Mode::Browser(blob), tie) => self.open(&tie, &blob, now).await,
+            };
+        let copy = self.cookie.copies(false, now).await.choose(by_written);
+        if by_written(copy.plaintext()) > by_written(arrival.plaintext()) {
+            arrival = copy;
+        } else if copy.blob.is_some() {
+            self.cookie.jar.stage(vec![self.cookie.remove()], Reason::Removal)?;
+        }
+        if let Some(blob) = &arrival.blob {
+            let reseal = (self.spec().reseal && blob.key_replaced).then_some(blob.expires);
+            self.with(|provided| {
+                (provided.base, provided.reseal) = (blob.plaintext.clone(), reseal)
+            })?;
+        }
+        Ok(arrival)
+    }
+
+    async fn stage(&self, draft: &Draft, now: Timestamp) -> Result<()> {
+        // There may be an older copy in the other place, which this one must outlast.
+        let expires = now + self.spec().lifetime;
+        let body = Body::new(self.spec(), draft.bytes.clone())?;
+        if self.is_in_browser()? {
+            return self
+                .with(|provided| provided.written = Some((draft.bytes.clone(), body, expires)));
+        }
+        self.cookie.jar.stage(vec![self.cookie.set(body, expires, now)], Reason::Write)
+    }
+
+    fn room(&self) -> usize {
+        if self.is_in_browser().unwrap_or(false) { MAX_PAYLOAD } else { self.cookie.room() }
+    }
+}
+
+fn fingerprint(blob: &str) -> String {
+    blob.chars().rev().take(FINGERPRINT).collect::<Vec<_>>().into_iter().rev().collect()
+}

@@ -1,0 +1,194 @@
+//! How a store's cookies are named, and the attributes that they carry.
+
+use std::fmt::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrayvec::ArrayString;
+
+use crate::encoding::{append_base64, base64_len};
+use crate::seal::Purpose;
+use crate::web::request::SameSite;
+use crate::{Error, Result, Sealer, ServerStorage};
+
+/// Which hosts and schemes get the cookies.
+#[derive(Debug)]
+pub(in crate::web) struct Scope {
+    pub(in crate::web) secure: bool,
+    pub(in crate::web) domain: Option<String>,
+}
+
+pub(in crate::web) fn is_domain(name: &str) -> bool {
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+    };
+    let is_address = name.parse::<std::net::IpAddr>().is_ok();
+    name.len() <= 253 && name.contains('.') && name.split('.').all(is_label) && !is_address
+}
+
+impl Scope {
+    pub(in crate::web) fn check(&self) -> Result<()> {
+        match &self.domain {
+            Some(domain) if !self.bare_domain().is_some_and(is_domain) => {
+                Err(Error::Config(format!(
+                    "browsers drop a cookie for the domain {domain:?}; \
+                     give a name such as `example.org`, with no scheme, port or path"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(in crate::web) fn bare_domain(&self) -> Option<&str> {
+        self.domain.as_deref().map(|domain| domain.strip_prefix('.').unwrap_or(domain))
+    }
+
+    pub(in crate::web) fn prefix(&self) -> &'static str {
+        match (self.secure, &self.domain) {
+            (true, None) => "__Host-",
+            (true, Some(_)) => "__Secure-",
+            (false, _) => "",
+        }
+    }
+
+    /// All but `Domain` and `Max-Age`.
+    pub(in crate::web) fn attributes(&self, same_site: SameSite) -> String {
+        let same_site = match same_site {
+            SameSite::Strict => "Strict",
+            SameSite::Lax => "Lax",
+            SameSite::None => "None",
+        };
+        let secure = if self.secure { "; Secure" } else { "" };
+        format!("; HttpOnly; SameSite={same_site}{secure}; Path=/")
+    }
+}
+
+/// One kind of blob in cookies. Most stores have one, and the `session` store has several.
+#[derive(Clone)]
+pub(in crate::web) struct CookieSpec {
+    /// The name of the store's own cookie. All of the store's names begin with it.
+    pub(in crate::web) store: String,
+    pub(in crate::web) name: String,
+    /// Whether one more character follows `name`.
+    pub(in crate::web) tagged: bool,
+    /// How many of its bytes the browser budget does not count.
+    pub(in crate::web) uncounted: usize,
+    pub(in crate::web) attributes: String,
+    pub(in crate::web) domain: Option<String>,
+    pub(in crate::web) same_site: SameSite,
+    pub(in crate::web) persistent: bool,
+    pub(in crate::web) lifetime: Duration,
+    pub(in crate::web) sealer: Sealer,
+    pub(in crate::web) purpose: Purpose,
+    pub(in crate::web) reseal: bool,
+    pub(in crate::web) overflow: Option<Arc<dyn ServerStorage>>,
+}
+
+impl CookieSpec {
+    /// The tag in a cookie's name and what follows that, if the name begins as ours do.
+    pub(in crate::web) fn split<'n>(&self, name: &'n [u8]) -> Option<(Option<u8>, &'n [u8])> {
+        match (self.tagged, name.strip_prefix(self.name.as_bytes())?) {
+            (true, [tag, rest @ ..]) if tag.is_ascii_alphanumeric() => Some((Some(*tag), rest)),
+            (true, _) => None,
+            (false, rest) => Some((None, rest)),
+        }
+    }
+
+    /// `Max-Age` and not `Expires`, so that the browser's clock does not matter.
+    pub(super) fn max_age(&self, lifetime: Duration) -> Option<u64> {
+        self.persistent.then(|| lifetime.as_secs() + u64::from(lifetime.subsec_nanos() > 0))
+    }
+}
+
+impl fmt::Debug for CookieSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CookieSpec")
+            .field("name", &self.name)
+            .field("attributes", &self.attributes)
+            .field("domain", &self.domain)
+            .field("lifetime", &self.lifetime)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Where one blob is in the browser. A browser tells cookies of one name apart by their domain.
+#[derive(Clone)]
+pub(in crate::web) struct Address {
+    pub(in crate::web) spec: Arc<CookieSpec>,
+    pub(super) tag: Option<u8>,
+    /// The domain, if it is that of an earlier setting.
+    elsewhere: Option<Option<String>>,
+}
+
+impl Address {
+    pub(in crate::web) fn new(spec: &Arc<CookieSpec>, tag: Option<u8>) -> Self {
+        Self { spec: spec.clone(), tag, elsewhere: None }
+    }
+
+    pub(in crate::web) fn at(mut self, domain: Option<&str>) -> Self {
+        self.elsewhere = (domain != self.spec.domain.as_deref()).then(|| domain.map(Into::into));
+        self
+    }
+
+    pub(in crate::web) fn is_elsewhere(&self) -> bool {
+        self.elsewhere.is_some()
+    }
+
+    pub(in crate::web) fn is(&self, other: &Self) -> bool {
+        self.spec.name == other.spec.name
+            && self.tag == other.tag
+            && self.domain() == other.domain()
+    }
+
+    fn domain(&self) -> Option<&str> {
+        self.elsewhere.as_ref().unwrap_or(&self.spec.domain).as_deref()
+    }
+
+    pub(super) fn name_len(&self) -> usize {
+        self.spec.name.len() + usize::from(self.tag.is_some())
+    }
+
+    /// The length of what follows the value in a `Set-Cookie` line.
+    pub(super) fn attributes_len(&self, max_age: Option<u64>) -> usize {
+        let digits = |seconds: u64| seconds.checked_ilog10().map_or(1, |log| log as usize + 1);
+        self.spec.attributes.len()
+            + self.domain().map_or(0, |domain| "; Domain=".len() + domain.len())
+            + max_age.map_or(0, |seconds| "; Max-Age=".len() + digits(seconds))
+    }
+
+    /// A `Set-Cookie` value. The cookie holds `text`, and then `bytes` in base64.
+    pub(super) fn line(
+        &self,
+        suffix: &str,
+        text: &str,
+        bytes: &[u8],
+        max_age: Option<u64>,
+    ) -> Vec<u8> {
+        // Exact, since a header value with room to spare takes another allocation.
+        let value_len = text.len() + base64_len(bytes.len());
+        let mut line = Vec::with_capacity(
+            self.name_len() + suffix.len() + "=".len() + value_len + self.attributes_len(max_age),
+        );
+        line.extend_from_slice(self.spec.name.as_bytes());
+        line.extend(self.tag);
+        [suffix, "=", text].iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
+        append_base64(bytes, &mut line);
+        line.extend_from_slice(self.spec.attributes.as_bytes());
+        if let Some(domain) = self.domain() {
+            line.extend_from_slice(b"; Domain=");
+            line.extend_from_slice(domain.as_bytes());
+        }
+        if let Some(seconds) = max_age {
+            let mut ending = ArrayString::<32>::new();
+            _ = write!(ending, "; Max-Age={seconds}");
+            line.extend_from_slice(ending.as_bytes());
+        }
+        line
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.spec.fmt(f)
+    }
+}
