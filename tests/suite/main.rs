@@ -43,6 +43,7 @@ mod seal;
     feature = "conformance"
 ))]
 mod servers;
+mod sessions;
 mod sso;
 mod state;
 mod values;
