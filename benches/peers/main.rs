@@ -1,20 +1,23 @@
 //! sealstore beside its peers, on the same work, in one run. `scripts/bench` runs it.
 //!
-//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches` and `marks`.
+//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `requests` and `marks`.
 
 mod harness;
 mod memory;
+mod requests;
 mod seal;
 mod servers;
 mod web;
 
-/// The tests' way of starting servers, of which only a part is needed here.
+/// The tests' ways of starting and calling servers, of which only a part is needed here.
 #[allow(dead_code)]
 #[path = "../../tests/suite/servers/launch.rs"]
 mod launch;
 #[allow(dead_code)]
 #[path = "../../tests/suite/support"]
 mod support {
+    pub mod http;
+    pub mod jar;
     pub mod process;
     pub const SECOND: std::time::Duration = std::time::Duration::from_secs(1);
     pub const MINUTE: std::time::Duration = std::time::Duration::from_secs(60);
@@ -23,13 +26,14 @@ mod support {
 fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let groups: [(&str, fn()); 7] = [
+    let groups: [(&str, fn()); 8] = [
         ("seal", seal::seal_and_open),
         ("ring", seal::large_ring),
         ("web", web::run),
         ("memory", memory::throughput),
         ("sql", servers::databases),
         ("caches", servers::caches),
+        ("requests", requests::run),
         ("marks", memory::marks),
     ];
     for (name, run) in groups {

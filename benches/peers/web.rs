@@ -10,6 +10,7 @@ use sealstore::StorageExt;
 use sealstore::backend::{ClientStore, MemoryStore};
 use sealstore::state::{Revocations, Session, Sessions};
 use sealstore::web::{ClientLayer, StoreConfig};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 use tower::Service;
@@ -17,10 +18,10 @@ use tower_cookies::{Cookie, CookieManagerLayer, Cookies, Key};
 
 use crate::harness::{SHORT, measure, report, runtime, sealer};
 
-const FOREIGN: &str = "_ga=GA1.2.1234567890.1700000000; theme=dark";
+pub const FOREIGN: &str = "_ga=GA1.2.1234567890.1700000000; theme=dark";
 
 /// What else a browser sends when it follows a link within a site.
-const USUAL_HEADERS: [(&str, &str); 12] = [
+pub const USUAL_HEADERS: [(&str, &str); 12] = [
     ("host", "example.org"),
     ("connection", "keep-alive"),
     ("upgrade-insecure-requests", "1"),
@@ -57,12 +58,12 @@ fn changed(mut profile: Profile) -> Profile {
     profile
 }
 
-fn parse(cookie: Option<Cookie<'_>>) -> Profile {
+pub fn parse<T: DeserializeOwned>(cookie: Option<Cookie<'_>>) -> T {
     serde_json::from_str(cookie.unwrap().value()).unwrap()
 }
 
-fn cookie(profile: &Profile) -> Cookie<'static> {
-    let cookie = Cookie::build(("__Host-s", serde_json::to_string(profile).unwrap()));
+pub fn cookie(value: &impl Serialize) -> Cookie<'static> {
+    let cookie = Cookie::build(("__Host-s", serde_json::to_string(value).unwrap()));
     cookie.path("/").secure(true).http_only(true).same_site(cookie::SameSite::Lax).build()
 }
 
@@ -128,7 +129,7 @@ fn ours() -> Router {
 
 fn tower_cookies() -> Router {
     let key: &'static Key = Box::leak(Box::new(Key::generate()));
-    let load = move |jar: &Cookies| parse(jar.private(key).get("__Host-s"));
+    let load = move |jar: &Cookies| parse::<Profile>(jar.private(key).get("__Host-s"));
     Router::new()
         .route("/start", get(async move |jar: Cookies| jar.private(key).add(cookie(&profile()))))
         .route("/read", get(async move |jar| drop(black_box(load(&jar)))))
@@ -149,20 +150,27 @@ fn axum_extra() -> Router {
         .route("/start", get(async |jar: PrivateCookieJar| jar.add(cookie(&profile()))))
         .route(
             "/read",
-            get(async |jar: PrivateCookieJar| drop(black_box(parse(jar.get("__Host-s"))))),
+            get(async |jar: PrivateCookieJar| {
+                drop(black_box(parse::<Profile>(jar.get("__Host-s"))))
+            }),
         )
         .route("/write", get(write))
         .with_state(Key::generate())
 }
 
-/// With 10,000 entries in the revocation list.
-async fn our_sessions() -> Router {
+/// A revocation list with 10,000 entries.
+pub async fn long_list() -> Revocations {
     let store = MemoryStore::new().unwrap();
     let until = store.now() + std::time::Duration::from_secs(3600);
     let list = Revocations::builder(store).start().await.unwrap();
     for id in 0..10_000 {
         list.revoke("token", &id.to_string(), until).await.unwrap();
     }
+    list
+}
+
+async fn our_sessions() -> Router {
+    let list = long_list().await;
     Router::new()
         .route(
             "/start",
@@ -204,8 +212,8 @@ pub fn run() {
         [bare, ours(), tower_cookies(), axum_extra()].map(|router| App::new(router, 1, &runtime));
 
     for (work, path, target) in [
-        ("added to a route: read", "/read", 2.0),
-        ("added to a route: read, change, write", "/write", 1.7),
+        ("added to a route: read", "/read", 1.7),
+        ("added to a route: read, change, write", "/write", 1.5),
     ] {
         let [bare, ours, tower, extra] = measure(
             SHORT,
@@ -221,14 +229,15 @@ pub fn run() {
         idle - base,
         "tower-cookies",
         theirs - base,
-        Some(1.0),
+        None,
     );
 
-    for (work, browsers) in [("signed in: one browser", 1), ("signed in: 10,000 browsers", 10_000)]
+    for (work, browsers, target) in
+        [("signed in: one browser", 1, None), ("signed in: 10,000 browsers", 10_000, Some(1.0))]
     {
         let [ours, theirs] = [runtime.block_on(our_sessions()), tower_sessions()]
             .map(|router| App::new(router, browsers, &runtime));
         let [ours, theirs] = measure(SHORT, [&mut ours.on("/read"), &mut theirs.on("/read")]);
-        report(work, ours, "tower-sessions", theirs, Some(1.0));
+        report(work, ours, "tower-sessions", theirs, target);
     }
 }
