@@ -68,16 +68,11 @@ async fn three_inserts(mut session: Session) -> Result<String> {
 }
 
 async fn three_fields(mut session: Session) -> Result<String> {
-    let greeting = greet(&session)?;
-    set_three_fields(&mut session, fresh_number()).await?;
+    let (greeting, number) = (greet(&session)?, fresh_number());
+    session
+        .update(|data| ["a", "b", "c"].iter().try_for_each(|it| data.insert(it, &number)))
+        .await?;
     Ok(greeting)
-}
-
-/// The quickest way to change several fields of a session on a server.
-async fn set_three_fields(session: &mut Session, number: u64) -> Result<()> {
-    session.insert("a", &number).await?;
-    session.insert("b", &number).await?;
-    session.insert("c", &number).await
 }
 
 async fn data(session: Session) -> Result<Json<Data>> {
