@@ -1,5 +1,7 @@
 //! The committed test vectors, which an independent implementation made.
 
+mod sessions;
+
 use std::time::Duration;
 
 use sealstore::backend::LoadStatus;
@@ -11,9 +13,9 @@ use serde_json::{Value, json};
 use crate::support::jar::open;
 
 fn vectors() -> (Value, Sealer) {
-    let vectors: Value = serde_json::from_str(include_str!("../fixtures/vectors.json")).unwrap();
+    let vectors: Value = serde_json::from_str(include_str!("../../fixtures/vectors.json")).unwrap();
     let time = ManualClock::at(sealstore::Timestamp::from_millis(vectors["now"].as_u64().unwrap()));
-    let ring = include_str!("../fixtures/ring.json").parse().unwrap();
+    let ring = include_str!("../../fixtures/ring.json").parse().unwrap();
     (vectors, Sealer::builder().clock(time.clock()).ring(ring))
 }
 
@@ -63,7 +65,7 @@ async fn each_cookie_gives_its_records_or_fails_as_it_says() {
 
 #[test]
 fn a_ring_is_written_as_it_was_read() {
-    assert_eq!(vectors().1.ring().export_with_secrets(), include_str!("../fixtures/ring.json"));
+    assert_eq!(vectors().1.ring().export_with_secrets(), include_str!("../../fixtures/ring.json"));
 }
 
 #[tokio::test]
@@ -72,7 +74,7 @@ async fn the_librarys_own_records_still_read() {
     let time = ManualClock::at(sealstore::Timestamp::from_millis(1_760_000_000_000));
     let (store, soon) = (crate::support::memory(&time), time.now() + Duration::from_secs(60));
     let records: Vec<[String; 3]> =
-        serde_json::from_str(include_str!("../fixtures/records.json")).unwrap();
+        serde_json::from_str(include_str!("../../fixtures/records.json")).unwrap();
     for [context, key, value] in records {
         store.create(&context, &key, &value, Some(soon)).await.unwrap();
     }
@@ -150,12 +152,12 @@ async fn each_kind_of_stored_revocation_still_ends_a_session() {
     let time = ManualClock::at(sealstore::Timestamp::from_millis(1_760_000_000_000));
     let store = crate::support::memory(&time);
     let records: Vec<[String; 3]> =
-        serde_json::from_str(include_str!("../fixtures/records.json")).unwrap();
+        serde_json::from_str(include_str!("../../fixtures/records.json")).unwrap();
     for [context, key, value] in records {
         store.create(&context, &key, &value, None).await.unwrap();
     }
     let heads: Vec<(String, bool, String)> =
-        serde_json::from_str(include_str!("../fixtures/revocations.json")).unwrap();
+        serde_json::from_str(include_str!("../../fixtures/revocations.json")).unwrap();
     for (revoked, ends, head) in heads {
         store.put("sealstore.revocation", "head", &head, None).await.unwrap();
         let list = Revocations::builder(store.clone()).start().await.unwrap();
