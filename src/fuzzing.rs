@@ -3,12 +3,15 @@
 use crate::Timestamp;
 use crate::backend::client::RecordMap;
 
-/// Whatever decodes must be found without decoding, and survive a write and decode again.
+/// Whatever decodes must be found without decoding, and survive a write with its owner.
 pub fn record_map(bytes: &[u8]) {
     let now = Timestamp::from_millis(1_000);
     let decoded = RecordMap::decode(bytes, now);
     assert!(decoded.is_ok() || RecordMap::find(bytes, "c", "k", now).is_err());
     if let Ok(mut map) = decoded {
+        let (owner, written) = (map.owner, map.written());
+        assert_eq!(RecordMap::owner_of(bytes), owner);
+        assert_eq!(RecordMap::written_at(bytes), (!bytes.is_empty()).then_some(written));
         for key in map.keys("c").chain(["k"]).take(8) {
             assert_eq!(RecordMap::find(bytes, "c", key, now).ok(), map.get("c", key).ok());
         }
@@ -16,9 +19,15 @@ pub fn record_map(bytes: &[u8]) {
         let len = map.len();
         let draft = map.encode(now).unwrap();
         let again = RecordMap::decode(&draft.bytes, now).unwrap();
-        assert_eq!(again.len(), len);
+        assert_eq!((again.len(), again.owner), (len, owner));
+        assert!(again.written() > written || written == Timestamp::MAX);
         assert_eq!(RecordMap::find(&draft.bytes, "c", "k", now).unwrap().unwrap().value, "v");
     }
+}
+
+/// The plaintexts of a session's cookies.
+pub fn session_forms(bytes: &[u8]) {
+    crate::web::fuzz_forms(bytes);
 }
 
 /// Inflation must stop at its limit.
