@@ -9,6 +9,7 @@ use sealstore::{OpenError, Sealer};
 
 use crate::Result;
 use crate::output::{Output, time};
+use crate::session::{Binding, SessionCookie, Sessions};
 use crate::source::Source;
 
 /// More than the longest blob, so that the library's own limit is the one that is met.
@@ -51,27 +52,58 @@ pub async fn inspect(
         Some(pasted) => pasted,
         None => String::from_utf8_lossy(&standard_input()?).into_owned(),
     };
+    let found = candidates(&pasted);
+    let open = |label: &str, blob: &str, binding: &[u8]| -> Result<_> {
+        let purpose = Purpose::new(purpose.as_deref().unwrap_or(label), max_lifetime)?;
+        Ok(sealer.open(&purpose, blob, binding))
+    };
+    let mut sessions = Sessions::default();
+    for (name, blob) in &found {
+        if let Some(cookie) = name.and_then(SessionCookie::named) {
+            sessions.add(cookie, open(&cookie.label(), blob, b"")?.ok());
+        }
+    }
     let (mut lines, mut all_open) = (Vec::new(), true);
-    for (name, blob) in candidates(&pasted) {
-        let header = BlobHeader::parse(&blob);
-        let label = purpose.clone().or_else(|| name.map(|name| format!("cookie:{name}")));
+    for (name, blob) in &found {
         lines.push(format!("{}:", name.unwrap_or("blob").escape_debug()));
-        if let Ok(header) = &header {
+        if let Ok(header) = BlobHeader::parse(blob) {
             let key = sealer.ring().keys(sealer.now()).into_iter().find(|k| k.id == header.key_id);
             let state = key.map_or(format!("not in {source}"), |key| key.state.to_string());
             lines.push(format!("  key      {} ({state})", header.key_id));
             lines.push(format!("  expires  {}", time(header.expires)));
         }
-        let label = label.as_deref();
-        let outcome = sealer.open(&Purpose::new(label.unwrap_or("-"), max_lifetime)?, &blob, b"");
-        all_open &= outcome.is_ok();
-        lines.push(match outcome {
-            Ok(opened) => format!("  It opens, and holds {} bytes.", opened.plaintext.len()),
-            Err(OpenError::Authentication) if label.is_none() => {
+        let cookie = name.and_then(SessionCookie::named);
+        let label = cookie.map(SessionCookie::label).or(name.map(|name| format!("cookie:{name}")));
+        let attempt = |binding| open(label.as_deref().unwrap_or("-"), blob, binding);
+        let mut outcome = attempt(b"")?;
+        let binding = cookie.map_or(Binding::None, |cookie| sessions.binding(cookie));
+        if let Binding::OneOf(ids) = &binding {
+            for id in ids {
+                if matches!(outcome, Err(OpenError::Authentication)) {
+                    outcome = attempt(id)?;
+                }
+            }
+        }
+        all_open &= outcome.is_ok() || matches!(binding, Binding::LeftOver);
+        lines.push(match (&outcome, binding) {
+            (Ok(opened), _) => format!("  It opens, and holds {} bytes.", opened.plaintext.len()),
+            (Err(_), Binding::LeftOver) => {
+                "  It is left over from another session, so it is not checked or used.".into()
+            }
+            (Err(OpenError::Authentication), Binding::Unknown(holder)) => format!(
+                "  It cannot be checked without its session's id; add a {holder} that opens."
+            ),
+            (Err(OpenError::Authentication), Binding::OneOf(_)) => {
+                "  It does not open: it was altered, or belongs to another session.".into()
+            }
+            (Err(OpenError::Authentication), _) if label.is_none() && purpose.is_none() => {
                 "  Its purpose is needed to say more: paste NAME=VALUE, or pass --purpose.".into()
             }
-            Err(error) => format!("  It does not open: {}.", explain(error)),
+            (Err(error), _) => format!("  It does not open: {}.", explain(*error)),
         });
+        if let (Some(cookie), Ok(opened)) = (cookie, &outcome) {
+            lines.extend(sessions.describe(cookie, &opened.plaintext).map(|it| format!("  {it}")));
+        }
     }
     if lines.is_empty() {
         return Err(
@@ -109,8 +141,9 @@ fn candidates(pasted: &str) -> Vec<(Option<&str>, String)> {
     };
     let is_ours =
         |value: &str| BlobHeader::parse(value.split_once('.').map_or(value, |v| v.1)).is_ok();
+    let starts_blob = |name: &str| !name.contains('.') || SessionCookie::named(name).is_some();
     let mut found: Vec<_> =
-        pairs.iter().filter(|(name, value)| !name.contains('.') && is_ours(value)).collect();
+        pairs.iter().filter(|(name, value)| starts_blob(name) && is_ours(value)).collect();
     if found.is_empty() {
         found.extend(pairs.first());
     }

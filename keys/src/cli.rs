@@ -19,6 +19,14 @@ Examples:
 Durations look like 90s, 15m, 24h or 400d.
 Exit status: 0 for success, 1 for a failure or a failed check, 2 for wrong usage.";
 
+const INSPECT: &str = "\
+Example:
+  pbpaste | sealstore-keys inspect --max-lifetime 8h
+
+A session has several cookies, so paste the whole Cookie header. Its data and activity can be
+checked only beside the cookie that holds its id. Idle timeouts, revocations and records on a
+server are not checked, so a session whose cookies all open may still have ended.";
+
 /// Creates, rotates and inspects sealstore key rings
 #[derive(Parser)]
 #[command(name = "sealstore-keys", version, after_help = EXAMPLES)]
@@ -114,7 +122,7 @@ pub enum Command {
         lifetime: MaxLifetime,
     },
     /// Say why a pasted cookie does or does not open, without showing its content
-    #[command(after_help = "Example:\n  pbpaste | sealstore-keys inspect --max-lifetime 8h")]
+    #[command(after_help = INSPECT)]
     Inspect {
         /// NAME=VALUE, a whole Cookie or Set-Cookie header, or a bare blob [default: standard input]
         cookie: Option<String>,

@@ -6,6 +6,7 @@ mod cli;
 mod nodes;
 mod output;
 mod report;
+mod session;
 mod source;
 
 use std::io::{self, Write};
