@@ -33,6 +33,7 @@ mod memory;
 mod metrics;
 mod model;
 mod overflow;
+mod promises;
 mod seal;
 #[cfg(all(
     feature = "sqlite",
