@@ -9,6 +9,7 @@
 //! Each seed makes 500 steps. With `--nocapture`, a test prints how often each situation arose.
 
 mod browser;
+mod cases;
 mod dice;
 mod facts;
 mod handler;
