@@ -284,7 +284,7 @@ def session_cases() -> list[dict[str, object]]:
              (f"{NAME}.d0", f"{NAME}.t0"), sign_out=True),
         case("signing out, behind the clock of the sign-in", replace(BOB, order=NOW + 7).both(), BOB,
              [marker(NOW + 8, 1, BOB.ends + 5 * MINUTE)], (f"{NAME}.d1",), sign_out=True),
-        case("signing out of an anonymous session", [GUEST.anonymous()], GUEST, [], (f"{NAME}.a",), sign_out=True),
+        case("signing out of an anonymous session", [GUEST.anonymous()], GUEST, [], (NAME, f"{NAME}.a"), sign_out=True),
         case("two identities, the newer first", [*BOB.both(), *ANN.both()], BOB),
         case("two identities, the newer last", [*ANN.both(), *BOB.both()], BOB),
         case("two identities of the same order", [*tied.both(), *ANN.both()], ANN),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::header::SET_COOKIE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tower_cookies::Cookies;
 
@@ -13,7 +13,7 @@ use super::caching::{forbid_shared_caching, vary_on_cookie};
 use super::config::{CONSENT_STORE, Config, SESSION_STORE, StoreSettings};
 use super::request::Incoming;
 use super::session::{Front, SessionCookies};
-use super::store::Store;
+use super::store::{Store, TiedTo};
 use super::transport::{Address, Cookie, Jar, Local, Outgoing, Overflow, Transport};
 use crate::backend::ClientStore;
 use crate::state::session::{Current, Together};
@@ -51,7 +51,7 @@ impl Browser {
     pub(super) fn new(config: &Arc<Config>, request: Incoming, outer: Option<&Self>) -> Self {
         let jar = match outer.map(|outer| &outer.0.jar) {
             Some(jar) if jar.request == request && jar.join(&config.plan).is_ok() => jar.clone(),
-            _ => Arc::new(Jar::new(request, config.plan.clone())),
+            _ => Arc::new(Jar::new(request, config.plan.clone(), config.sealer.now())),
         };
         let (config, outer, opened) = (config.clone(), outer.cloned(), Mutex::default());
         Self(Arc::new(Level { config, jar, outer, opened }))
@@ -127,6 +127,25 @@ impl Browser {
         self.0.jar.finish()
     }
 
+    /// A sign-in whose request then failed to write to the session would lack that write for good.
+    pub(super) fn note_status(&self, status: StatusCode) {
+        if !(status.is_client_error() || status.is_server_error()) {
+            return;
+        }
+        for opened in self.root().0.opened.lock().iter() {
+            if let (Some(session), Some(front)) = (&opened.session, &opened.front)
+                && session.is_unfinished()
+            {
+                front.take_back_sign_in();
+            }
+        }
+    }
+
+    /// The level that writes this one's response.
+    fn root(&self) -> &Self {
+        self.joined().map_or(self, Self::root)
+    }
+
     /// Makes any later use of the stores an error, since no response will come.
     pub(super) fn abandon(&self) {
         if self.joined().is_none() {
@@ -197,21 +216,31 @@ impl Browser {
         })?;
         let around = std::iter::successors(nearest.0.joined(), |level| level.joined());
         let same_name = around.filter_map(|level| in_level(level, name));
-        Ok(same_name
-            .filter(|(_, it)| it.spec.name == nearest.1.spec.name)
-            .last()
-            .unwrap_or(nearest))
+        // Sessions keep their promises only in a store that has been set up for them.
+        let is_same = |(_, it): &(_, &Arc<StoreSettings>)| {
+            it.spec.name == nearest.1.spec.name
+                && (it.session.is_some() || nearest.1.session.is_none())
+        };
+        let chosen = same_name.filter(is_same).last().unwrap_or(nearest);
+        if nearest.1.is_tied && !chosen.1.is_tied {
+            return Err(Error::Config(format!(
+                "two layers have a store `{name}`, and only the inner one ties it to the user"
+            )));
+        }
+        Ok(chosen)
     }
 
     fn with_store<T>(&self, name: &str, take: impl FnOnce(&Opened) -> T) -> Result<T> {
         let (level, settings) = self.settings(name)?;
         let tied_to = match (settings.is_tied, &level.0.config.sessions) {
-            (true, Some(sessions)) => Some((sessions.clone(), level.current()?)),
+            (true, Some(sessions)) => Some(TiedTo {
+                sessions: sessions.clone(),
+                current: level.current()?,
+                is_bound: level.0.config.binder.is_some(),
+            }),
             _ => None,
         };
-        let root =
-            std::iter::successors(Some(level), |level| level.joined()).last().unwrap_or(level);
-        let mut opened = root.0.opened.lock();
+        let mut opened = level.root().0.opened.lock();
         let at = opened.iter().position(|it| it.settings.spec.name == settings.spec.name);
         let at = at.unwrap_or_else(|| {
             opened.push(Opened::new(&level.0.jar, settings, tied_to));
@@ -222,11 +251,7 @@ impl Browser {
 }
 
 impl Opened {
-    fn new(
-        jar: &Arc<Jar>,
-        settings: &Arc<StoreSettings>,
-        tied_to: Option<(Sessions, Arc<Current>)>,
-    ) -> Self {
+    fn new(jar: &Arc<Jar>, settings: &Arc<StoreSettings>, tied_to: Option<TiedTo>) -> Self {
         let cookie = || Cookie::new(jar, Address::new(&settings.spec, None));
         let local = settings.is_local.then(|| Arc::new(Local::new(&settings.name, cookie())));
         let front = settings.session.as_ref().map(|specs| Arc::new(Front::new(jar, specs)));

@@ -77,7 +77,7 @@ impl ClientLayerBuilder {
 
     /// The most bytes of `Set-Cookie` that all stores together add to one response.
     ///
-    /// A response that signs in or out may take 300 more. The default, 3,500, suits stock nginx.
+    /// A response that signs in or out, or converts a session, may take 300 more. The default, 3,500, suits stock nginx.
     /// Raise the proxy's limit before you raise this.
     pub fn response_budget(mut self, bytes: usize) -> Self {
         self.budget.response = bytes;
@@ -115,8 +115,9 @@ impl ClientLayerBuilder {
         }
         let local = checked.iter().filter(|store| store.is_local);
         let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None))).sum();
-        let cookies = checked.iter().flat_map(|store| store.cookies()).collect();
-        let plan = Arc::new(Plan { budget: budget.less_ties(ties)?, cookies });
+        let cookies: Vec<_> = checked.iter().flat_map(|store| store.cookies()).collect();
+        let host_only = cookies.iter().filter_map(|cookie| cookie.spec.host_only()).collect();
+        let plan = Arc::new(Plan { budget: budget.less_ties(ties)?, cookies, host_only });
         Ok(ClientLayer(Arc::new(Config {
             sealer,
             stores: checked,

@@ -8,7 +8,7 @@ use super::budget::MAX_PAYLOAD;
 use super::request::SameSite;
 use super::session::SessionSpecs;
 use super::transport::{Address, CookieSpec, Plan, Scope};
-use crate::clock::{DAY, LONGEST_COOKIE};
+use crate::clock::{DAY, LONGEST_COOKIE, MINUTE};
 use crate::encoding::check_label;
 use crate::seal::Purpose;
 use crate::state::{Consents, Sessions};
@@ -157,9 +157,11 @@ impl StoreConfig {
             lifetime: self.lifetime,
             sealer: sealer.clone(),
             reseal: self.reseal,
+            grace: MINUTE,
             overflow: self.overflow.map(|Overflow(server)| server),
         };
-        let session = (holds_sessions && !self.local).then(|| SessionSpecs::new(&spec, purpose));
+        let session = (holds_sessions && !self.local)
+            .then(|| SessionSpecs::new(&spec, scope.attributes(SameSite::None), purpose));
         Ok(StoreSettings {
             name: self.name,
             session: session.transpose()?.map(Arc::new),

@@ -148,6 +148,7 @@ where
         let this = self.project();
         let mut response = ready!(this.inner.poll(cx))?;
         if let Some(browser) = this.pending.0.take() {
+            browser.note_status(response.status());
             browser.save(response.headers_mut());
         }
         Poll::Ready(Ok(response))

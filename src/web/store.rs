@@ -22,12 +22,19 @@ pub(super) struct Store {
     jar: Arc<Jar>,
     spec: Arc<CookieSpec>,
     transport: Arc<dyn Transport>,
-    /// The session that says whose records these are, if the store is tied to its user.
-    tied_to: Option<(Sessions, Arc<Current>)>,
+    tied_to: Option<TiedTo>,
     overwrite: AtomicBool,
     /// Held across each call to the transport.
     turn: tokio::sync::Mutex<()>,
     content: Mutex<Option<Content>>,
+}
+
+/// The session that says whose records a store holds.
+pub(super) struct TiedTo {
+    pub(super) sessions: Sessions,
+    pub(super) current: Arc<Current>,
+    /// Whether it can be found only with the request's binding.
+    pub(super) is_bound: bool,
 }
 
 #[derive(Clone)]
@@ -43,7 +50,7 @@ impl Store {
         jar: &Arc<Jar>,
         spec: &Arc<CookieSpec>,
         transport: Arc<dyn Transport>,
-        tied_to: Option<(Sessions, Arc<Current>)>,
+        tied_to: Option<TiedTo>,
     ) -> Self {
         let (jar, spec, (overwrite, turn, content)) =
             (jar.clone(), spec.clone(), Default::default());
@@ -82,7 +89,12 @@ impl Carrier for Store {
     async fn load(&self, now: Timestamp) -> Result<View> {
         let Content { mut status, payload, .. } = self.content(now).await?;
         let mut reader = None;
-        if let Some((sessions, current)) = &self.tied_to {
+        if let Some(TiedTo { sessions, current, is_bound }) = &self.tied_to {
+            if *is_bound && current.binding().is_none() {
+                return Err(Error::Config(
+                    "with `bind_sessions`, get a tied store from an extractor, or load the session first".into(),
+                ));
+            }
             match Box::pin(sessions.user(current)).await {
                 Ok(user) => reader = Some(owner(user.as_deref())),
                 Err(Error::Withheld) => {

@@ -1,6 +1,7 @@
 //! The one session of a request, which all of that request's handles share.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::future::ready;
 use parking_lot::Mutex;
@@ -17,8 +18,10 @@ use crate::{Clock, Error, Result, Timestamp};
 
 pub(crate) struct Current {
     pub(super) clock: Clock,
-    /// The digest of the binding that was last given, for those who cannot work it out.
-    binding: Mutex<Option<String>>,
+    /// The digest of the binding, once one has been given, for those who cannot work it out.
+    binding: Mutex<Option<Option<String>>>,
+    /// Whether the last write has failed, or was cancelled.
+    is_unfinished: AtomicBool,
     state: tokio::sync::Mutex<State>,
 }
 
@@ -46,14 +49,22 @@ impl Current {
     pub(crate) fn new(home: impl Home + 'static) -> Self {
         let clock = home.clock().clone();
         let state = State { home: Box::new(home), known: None }.into();
-        Self { clock, binding: Mutex::default(), state }
+        Self { clock, binding: Mutex::default(), is_unfinished: false.into(), state }
     }
 
     pub(super) fn set_binding(&self, digest: Option<String>) {
-        *self.binding.lock() = digest;
+        *self.binding.lock() = Some(digest);
     }
 
-    pub(super) fn binding(&self) -> Option<String> {
+    pub(super) fn set_unfinished(&self, is_unfinished: bool) {
+        self.is_unfinished.store(is_unfinished, Relaxed);
+    }
+
+    pub(crate) fn is_unfinished(&self) -> bool {
+        self.is_unfinished.load(Relaxed)
+    }
+
+    pub(crate) fn binding(&self) -> Option<Option<String>> {
         self.binding.lock().clone()
     }
 

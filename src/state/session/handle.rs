@@ -72,7 +72,7 @@ impl Session {
     /// Stores `value` under `field`. A value that would not read back the same, such as an infinite
     /// float, is refused.
     pub async fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
-        let json = to_json(value)?;
+        let json = to_json(value).inspect_err(|_| self.current.set_unfinished(true))?;
         self.edit(|data| data.insert_json(field, json.as_str().into())).await
     }
 
@@ -142,11 +142,14 @@ impl Session {
     /// browser withheld from a cross-site request is replaced, but copies of it live on.
     ///
     /// If the call fails or is cancelled, nobody new is signed in. The browser keeps its earlier
-    /// session, which may have ended.
+    /// session, which may have ended. The layer also takes a sign-in back if the request's last
+    /// write to the session fails and the response has an error status. So nobody gets a session
+    /// that lacks a field such as "second factor pending".
     pub async fn sign_in(&mut self, user: &str) -> Result<()> {
         check_name("a user's name", user)?;
         let mut state = self.current.lock().await;
         self.info = Some(SessionInfo(Box::pin(state.sign_in(&self.viewer, user)).await?));
+        self.current.set_unfinished(false);
         Ok(())
     }
 
@@ -205,8 +208,10 @@ impl Session {
             let mut data = SessionData(contents);
             change(&mut data).map(|()| data.0)
         };
-        let changed = self.current.lock().await.change(&self.viewer, &mut edit).await?;
-        self.info = changed.map(SessionInfo);
+        let mut state = self.current.lock().await;
+        self.current.set_unfinished(true);
+        self.info = state.change(&self.viewer, &mut edit).await?.map(SessionInfo);
+        self.current.set_unfinished(false);
         Ok(())
     }
 }

@@ -86,8 +86,9 @@ impl Sessions {
     ///
     /// A session that began with one `binding`, such as a client address, is absent under another.
     ///
-    /// The layer's `session` store gives the same session as the extractor. Any other store keeps
-    /// the session as one record, so a late response can undo a sign-in or a sign-out there.
+    /// The `session` store of a layer that has sessions gives the same session as the extractor.
+    /// Any other store, also a wrapper around that one, keeps a session of its own as one record.
+    /// A late response can undo a sign-in or a sign-out there.
     pub async fn load(
         &self,
         browser: impl StorageService + 'static,
@@ -117,7 +118,7 @@ impl Sessions {
 
     /// Who is signed in at this moment of a request. It fails if the browser withheld that.
     pub(crate) async fn user(&self, current: &Current) -> Result<Option<String>> {
-        let viewer = Viewer { rules: self.0.clone(), binding: current.binding() };
+        let viewer = Viewer { rules: self.0.clone(), binding: current.binding().flatten() };
         current.lock().await.user(&viewer).await
     }
 

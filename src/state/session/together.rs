@@ -103,7 +103,13 @@ impl Home for Together {
         if base.activity.until <= self.0.now() {
             return Err(Error::NotFound);
         }
-        let version = replace(&*self.0, CONTEXT, WHOLE, &text, until, base.version).await?;
+        let write = || replace(&*self.0, CONTEXT, WHOLE, &text, until, base.version);
+        let version = match write().await {
+            Err(Error::TooLarge { .. }) if self.0.delete(CONTEXT, SPAN, None).await? => {
+                write().await
+            }
+            outcome => outcome,
+        }?;
         if version.is_some() {
             self.note_span(&new.fields, new.activity).await;
         }

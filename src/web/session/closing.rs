@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::forms::encode_activity;
 use crate::Timestamp;
-use crate::clock::MINUTE;
 use crate::state::session::{Fields, Found, Rules};
 use crate::web::budget::Reason;
 use crate::web::transport::{Address, Body, Change, Cookie, Jar};
@@ -21,13 +20,22 @@ pub(super) struct Closing {
     pub(super) written: Vec<Address>,
     /// Removals of other sessions' cookies, the most wanted first.
     pub(super) leftovers: Vec<Change>,
-    /// When those were seen. `None` if this response signs in or out, and so replaces any session.
-    pub(super) seen: Option<Timestamp>,
+    /// Whether the response signs in or out, and so replaces any session however late it lands.
+    pub(super) signs: bool,
+    /// The cookies that its sign-in has staged.
+    pub(super) sign_in: Vec<Address>,
+    /// A cookie of the earlier format that holds no session and may be removed. An identity takes
+    /// its name, so the removal must not land late.
+    pub(super) vacated: Option<Address>,
+    pub(super) has_spare: bool,
 }
 
 impl Closing {
     pub(super) fn is_empty(&self) -> bool {
-        self.session.is_none() && self.leftovers.is_empty()
+        self.session.is_none()
+            && self.leftovers.is_empty()
+            && self.vacated.is_none()
+            && !self.has_spare
     }
 
     pub(super) fn is_for(&self, session: &Fields) -> bool {
@@ -46,6 +54,11 @@ impl Closing {
     }
 
     pub(super) fn finish(self, jar: &Jar, now: Timestamp) {
+        let may_remove = self.signs || jar.is_recent(now);
+        if !may_remove {
+            jar.withdraw(self.vacated.as_slice());
+            jar.withdraw_spare();
+        }
         if let Some((rules, session, _)) = &self.session
             && rules.has_ended(session, now)
         {
@@ -53,7 +66,7 @@ impl Closing {
             return jar.withdraw(&self.written);
         }
         if let Some((rules, session, since)) = &self.session {
-            if now < *since + rules.idle / 10 {
+            if may_remove || now < jar.arrived + rules.idle / 10 {
                 jar.offer(self.conversion, Reason::Conversion);
             }
             let activity = rules.activity(session, now);
@@ -64,7 +77,7 @@ impl Closing {
                 jar.offer(vec![cookie.set(body, activity.until, now)], Reason::Upkeep);
             }
         }
-        if self.seen.is_none_or(|seen| now < seen + MINUTE) {
+        if may_remove {
             self.leftovers.into_iter().for_each(|removal| jar.offer(vec![removal], Reason::Upkeep));
         }
     }

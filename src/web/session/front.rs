@@ -8,13 +8,14 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::closing::Closing;
-use super::forms::{decode_identity, rank};
+use super::forms::{Mark, decode_identity, encode_signed_out, rank};
 use super::specs::SessionSpecs;
 use crate::backend::client::{Draft, RecordMap};
 use crate::backend::{LoadStatus, Usage};
+use crate::state::CLOCK_MARGIN;
 use crate::state::session::{CONTEXT, Found};
 use crate::web::budget::Reason;
-use crate::web::transport::{Address, Arrival, Change, Cookie, CookieSpec, Jar, Overflow};
+use crate::web::transport::{Address, Arrival, Body, Change, Cookie, CookieSpec, Jar, Overflow};
 use crate::web::transport::{Transport, by_written};
 use crate::{Result, Timestamp};
 
@@ -50,6 +51,26 @@ impl Front {
         }
     }
 
+    /// Leaves the browser as if this request had not signed in.
+    pub(in crate::web) fn take_back_sign_in(&self) {
+        let mut closing = self.closing.lock();
+        if !closing.sign_in.is_empty() {
+            self.jar.withdraw(&std::mem::take(&mut *closing).sign_in);
+        }
+    }
+
+    /// The removal of a cookie of the earlier format that holds no session.
+    pub(super) fn vacate(&self) -> Change {
+        self.closing.lock().vacated = Some(self.main.cookie.address.clone());
+        self.main.cookie.remove()
+    }
+
+    /// What a sign-out leaves in place of the identity.
+    pub(super) fn marker(&self, mark: &Mark, until: Timestamp, now: Timestamp) -> Result<Change> {
+        let body = Body::new(&self.specs.identity, encode_signed_out(mark)?)?;
+        Ok(self.main.cookie.set(body, until + CLOCK_MARGIN, now))
+    }
+
     pub(super) fn cookie(
         &self,
         spec: &Arc<CookieSpec>,
@@ -81,7 +102,7 @@ impl Front {
         self.jar.stage(changes, reason)
     }
 
-    pub(super) async fn has_earlier_records(&self, now: Timestamp) -> Result<bool> {
+    async fn has_earlier_records(&self, now: Timestamp) -> Result<bool> {
         Ok(self.earlier_records(now).await?.is_some())
     }
 
@@ -139,7 +160,21 @@ impl Transport for Front {
     }
 
     async fn stage(&self, draft: &Draft, now: Timestamp) -> Result<()> {
-        self.records.stage_over(draft, self.has_earlier_records(now).await?, now).await
+        let has_older = self.has_earlier_records(now).await?;
+        let main = &self.main.cookie.address;
+        // With no session beside them, nothing else would convert the earlier records.
+        let vacates = has_older
+            && !self.jar.is_staged(main)
+            && RecordMap::decode(self.arrival(now).await?.plaintext(), now)?
+                .keys(CONTEXT)
+                .next()
+                .is_none();
+        if !vacates {
+            return self.records.stage_over(draft, has_older, now).await;
+        }
+        let stage = |records| self.jar.stage(vec![self.vacate(), records], Reason::Conversion);
+        let expires = now + self.specs.records.lifetime;
+        self.records.write(draft.bytes.clone(), expires, now, stage).await
     }
 
     async fn finish(&self) {

@@ -7,16 +7,16 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 
 use super::closing::Closing;
-use super::forms;
+use super::forms::Mark;
 use super::front::Front;
 use super::inventory::{Inventory, Kept, Removals};
 use super::place::Place;
-use super::tags::{SMALL, Tag};
+use super::tags::SMALL;
 use crate::backend::ClientStore;
 use crate::state::CLOCK_MARGIN;
 use crate::state::session::{CONTEXT, Claims, Fields, Found, Held, Home, Rules, Together, Which};
 use crate::web::budget::Reason;
-use crate::web::transport::{Body, Change};
+use crate::web::transport::Change;
 use crate::{Clock, Error, Result, StorageService, Timestamp};
 
 pub(in crate::web) struct SessionCookies {
@@ -59,7 +59,7 @@ impl SessionCookies {
         }
         let leftovers = self.held.leftovers();
         if !leftovers.is_empty() {
-            self.tidy(leftovers, now);
+            self.tidy(leftovers);
         }
         self.has_read_first = true;
         Ok(())
@@ -74,23 +74,21 @@ impl SessionCookies {
         let (held, front) = (&self.held, self.front());
         if !held.is_hidden {
             spare.extend(held.remove_all_tags());
-            if held.last.is_none()
-                && held.holdings.identity > SMALL
-                && !front.has_earlier_records(now).await?
-            {
-                spare.push(front.main.cookie.remove());
+            if held.last.is_none() && held.holdings.identity > SMALL {
+                spare.extend(self.rescue(now).await?);
+                spare.push(front.vacate());
             }
         }
+        front.closing.lock().has_spare |= !spare.is_empty();
         front.jar.set_spare(spare);
         self.has_read_second = true;
         Ok(())
     }
 
     /// Removes `leftovers` with the response if there is room, or sooner if a write needs theirs.
-    fn tidy(&self, leftovers: impl IntoIterator<Item = Change>, now: Timestamp) {
+    fn tidy(&self, leftovers: impl IntoIterator<Item = Change>) {
         let mut closing = self.front().closing.lock();
         closing.leftovers.extend(leftovers);
-        closing.seen.get_or_insert(now);
         self.front().jar.set_spare(closing.leftovers.clone());
     }
 
@@ -101,11 +99,17 @@ impl SessionCookies {
         session: &Found,
         on_server: bool,
     ) -> Result<Vec<Change>> {
-        let main = match place.is_anonymous {
-            true => self.front().main.cookie.remove(),
-            false => place.identity(self.front(), session, on_server)?,
+        let (front, now) = (self.front(), session.activity.seen);
+        let main = match (place.is_anonymous, front.domain()) {
+            (false, _) => place.identity(front, session, on_server)?,
+            (true, None) => front.main.cookie.remove(),
+            // It may lie under the domain of an earlier setting, and can then only be hidden.
+            (true, Some(_)) => {
+                let mark = Mark { order: Timestamp::from_millis(0), ..place.mark.clone() };
+                front.marker(&mark, session.fields.ends, now)?
+            }
         };
-        Ok([main].into_iter().chain(self.front().rescue(session.activity.seen).await?).collect())
+        Ok([main.with_free_removals()].into_iter().chain(front.rescue(now).await?).collect())
     }
 
     /// The cookies into which a request that only reads converts its session.
@@ -128,7 +132,7 @@ impl SessionCookies {
         let beside = self.beside_conversion(&place, new, false).await?;
         place.write(new, false, &beside, |all| front.stage(all, new, Reason::Conversion)).await?;
         let mut closing = front.closing.lock();
-        closing.conversion.clear();
+        (closing.conversion, closing.vacated) = Default::default();
         closing.note_written(rules, new, &front.main.cookie.address);
         closing.note_written(rules, new, &place.data.cookie.address);
         drop(closing);
@@ -146,23 +150,43 @@ impl SessionCookies {
         let (front, now) = (self.held.front.clone(), new.activity.seen);
         let Removals { mut needed, mut wanted } = self.held.removals();
         let mut place = self.held.new_place(&new.fields, now);
+        let mut hint = None;
         if self.held.is_withheld && !on_server {
-            let (tag, other) = Tag::blind();
+            let (tag, other) = self.held.holdings.blind();
             place = Place::new(&front, self.held.new_mark(tag, now), &new.fields.id, false);
-            wanted.push(
-                front
-                    .cookie(&front.specs.data, Some(other.character()), front.domain())
-                    .remove_unseen(),
-            );
+            let other = front.cookie(&front.specs.data, Some(other.character()), front.domain());
+            wanted.push(other.remove_unseen());
+            hint = Some(tag);
         }
         needed.retain(|removal| !removal.address.is(&place.data.cookie.address) || on_server);
-        needed.push(place.identity(&front, new, on_server)?);
-        let room = place.write(new, on_server, &needed, |all| front.jar.reserve(all)).await?;
+        needed.push(place.identity(&front, new, on_server)?.with_free_removals());
+        let reserve = |all: Vec<Change>| {
+            // Data that can stay on the server must keep within the browser's budget.
+            if front.specs.data.overflow.is_some()
+                && !on_server
+                && all.last().is_some_and(|data| data.cost.after > SMALL)
+            {
+                front.jar.check(&all, Reason::Conversion)?;
+            }
+            // With no room for it, the old data stays until the next request, if the browser can
+            // hold both.
+            let without_removals =
+                all.iter().filter(|change| !change.is_removal()).cloned().collect();
+            let fall_back =
+                |error| front.jar.reserve(without_removals, Reason::Conversion).map_err(|_| error);
+            front.jar.reserve(all, Reason::SignIn).or_else(fall_back)
+        };
+        let room = place.write(new, on_server, &needed, reserve).await?;
         let rescue = self.rescue(now).await?;
         first.await?;
         self.abandon().await?;
         room.commit()?;
         self.start_over(rescue, wanted);
+        let staged = needed.into_iter().map(|change| change.address);
+        front.closing.lock().sign_in = staged.chain([place.data.cookie.address.clone()]).collect();
+        if let Some(tag) = hint {
+            front.jar.add_hint(&front.specs.hint, tag.character(), new.fields.ends.since(now));
+        }
         self.held.keep(place, new, on_server);
         Ok(())
     }
@@ -195,7 +219,7 @@ impl SessionCookies {
         let front = self.front();
         front.jar.offer(rescue.into_iter().collect(), Reason::SignIn);
         front.jar.set_spare(Vec::new());
-        *front.closing.lock() = Closing { leftovers, ..Closing::default() };
+        *front.closing.lock() = Closing { leftovers, signs: true, ..Closing::default() };
         self.records.allow_overwrite();
         (self.held.first, self.held.anonymous, self.held.is_withheld) = (None, None, false);
         (self.has_read_first, self.has_read_second) = (true, true);
@@ -257,10 +281,11 @@ impl Home for SessionCookies {
                 renewal = is_due.then(|| place.activity(front));
             }
         }
+        // A small one is hidden anyway, and a removal that landed late could hit its successor.
         let has_anonymous =
-            session.user.is_some() && self.held.holdings.anonymous > 0 && !self.held.is_hidden;
+            session.user.is_some() && self.held.holdings.anonymous > SMALL && !self.held.is_hidden;
         if has_anonymous {
-            self.tidy(self.held.remove_anonymous(front.domain()), now);
+            self.tidy(self.held.remove_anonymous(front.domain()));
         }
         if renewal.is_some() || !conversion.is_empty() || has_anonymous {
             let mut closing = front.closing.lock();
@@ -310,6 +335,11 @@ impl Home for SessionCookies {
         first.await?;
         let (front, place) = (self.front(), self.held.new_place(&new.fields, new.activity.seen));
         place.write(&new, on_server, &[], |all| front.stage(all, &new, Reason::Write)).await?;
+        // The data of a session that is over would take room from the other stores.
+        if self.held.last.is_some() && !self.held.is_hidden {
+            let ended = self.held.remove_all_tags().into_iter();
+            self.tidy(ended.filter(|removal| removal.cost.before > SMALL));
+        }
         self.held.keep(place, &new, on_server);
         Ok(new)
     }
@@ -325,7 +355,14 @@ impl Home for SessionCookies {
         self.front().jar.note_read()?;
         let mut claims = self.held.survey(rules).await?;
         claims.sessions.extend(self.among_records().claims(rules).await?.sessions);
-        let in_cookies = claims.sessions.iter().filter(|it| !it.is_anonymous && !it.is_on_server);
+        // An anonymous session of the earlier format may lie under another domain.
+        let is_elsewhere = self.front().domain().is_some()
+            && self.held.last.is_none()
+            && self.held.holdings.identity > 0;
+        let in_cookies = claims
+            .sessions
+            .iter()
+            .filter(|it| (is_elsewhere || !it.is_anonymous) && !it.is_on_server);
         self.signed_in_until = in_cookies.map(|claim| claim.ends).max();
         Ok(claims)
     }
@@ -337,19 +374,21 @@ impl Home for SessionCookies {
         let (front, now) = (self.held.front.clone(), self.clock().now());
         let Removals { mut needed, wanted } = self.held.removals();
         let is_unreadable = self.held.last.is_none() && self.held.holdings.tags().next().is_some();
-        let until = self.signed_in_until.or(is_unreadable.then(|| now + self.lifetime()));
+        // A sign-in may land before this response does, so it always replaces the identity.
+        let keeps_tag = is_unreadable || self.held.is_signed_out;
+        let until = self.signed_in_until.or(keeps_tag.then(|| now + self.lifetime()));
         let mut marker = None;
-        if let Some(until) = until.map(|until| until + CLOCK_MARGIN).filter(|&until| until > now) {
+        if let Some(until) = until.filter(|&until| until + CLOCK_MARGIN > now) {
             // It says which tag comes next, and hides an identity that cannot be removed.
-            let mark =
-                marker.insert(self.held.new_mark(self.held.last_tag().unwrap_or_default(), now));
-            let body = Body::new(&front.specs.identity, forms::encode_signed_out(mark)?)?;
-            needed.push(front.main.cookie.set(body, until, now));
-        } else if self.held.is_withheld {
+            let mark = self.held.new_mark(self.held.last_tag().unwrap_or_default(), now);
+            needed.push(front.marker(marker.insert(mark), until, now)?);
+            if front.jar.check(&needed, Reason::SignIn).is_err() {
+                needed.retain(|change| !change.is_removal());
+            }
+        } else {
             needed.push(front.main.cookie.remove_unseen());
-            needed.push(front.cookie(&front.specs.anonymous, None, front.domain()).remove_unseen());
-        } else if !self.held.is_signed_out {
-            needed.push(front.main.cookie.remove());
+            let anonymous = front.cookie(&front.specs.anonymous, None, front.domain());
+            needed.extend(self.held.is_withheld.then(|| anonymous.remove_unseen()));
         }
         let rescue = self.rescue(now).await?;
         self.abandon().await?;

@@ -23,7 +23,7 @@ pub(super) struct Inventory {
     /// The signed-in session, or any session in the earlier format.
     pub(super) first: Option<Kept>,
     pub(super) anonymous: Option<Kept>,
-    /// Whether the identity did not come, and might have been withheld.
+    /// Whether the identity or its data did not come, and might have been withheld.
     pub(super) is_withheld: bool,
     /// Whether another node or request might see more of the first session than this one.
     pub(super) is_hidden: bool,
@@ -91,6 +91,7 @@ impl Inventory {
         } else {
             let data = place.data.newest(rank, now).await?;
             self.is_hidden |= data.is_hidden();
+            self.is_withheld = data.status == LoadStatus::Withheld;
             head.with(forms::decode_data(data.plaintext()))
         };
         if let Some(held) = held {

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use crate::clock::HOUR;
 use crate::encoding::base64_len;
 use crate::seal::{Purpose, blob_len};
+use crate::state::CLOCK_MARGIN;
 use crate::state::session::Fields;
 use crate::web::budget::SIGNING_ALLOWANCE;
 use crate::web::transport::{Address, Change, CookieSpec};
@@ -26,21 +28,26 @@ pub(in crate::web) struct SessionSpecs {
     pub(super) anonymous: Arc<CookieSpec>,
     /// The store's other records.
     pub(super) records: Arc<CookieSpec>,
+    /// The tag of the last sign-in from another site. It is no secret, and is not sealed.
+    pub(super) hint: Arc<CookieSpec>,
 }
 
 impl SessionSpecs {
     pub(in crate::web) fn new(
         store: &CookieSpec,
+        across_sites: String,
         purpose: impl Fn(&str) -> Result<Purpose>,
     ) -> Result<Self> {
         let part = |suffix: &str, tagged, uncounted| {
             let name = [&store.name, suffix].concat();
-            let purpose = purpose(&name)?;
+            // A slow request that missed its data would take the user for signed out.
+            let (purpose, grace) = (purpose(&name)?, HOUR + CLOCK_MARGIN);
             Result::<_>::Ok(Arc::new(CookieSpec {
                 name,
                 tagged,
                 uncounted,
                 purpose,
+                grace,
                 ..store.clone()
             }))
         };
@@ -51,6 +58,11 @@ impl SessionSpecs {
             activity: part(".t", true, usize::MAX)?,
             anonymous: part(".a", false, 0)?,
             records: part(".r", false, FRAMING)?,
+            hint: Arc::new(CookieSpec {
+                name: [&store.name, ".n"].concat(),
+                attributes: across_sites,
+                ..store.clone()
+            }),
         })
     }
 

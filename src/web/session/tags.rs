@@ -28,13 +28,6 @@ impl Tag {
         b'0' + self.0
     }
 
-    /// One for a sign-in that cannot see the tag in use, and the other of the two.
-    pub(super) fn blind() -> (Self, Self) {
-        static TURN: AtomicU8 = AtomicU8::new(0);
-        let turn = TURN.fetch_xor(1, Relaxed);
-        (Self(IN_TURN + turn), Self(IN_TURN + 1 - turn))
-    }
-
     /// The tags that come after this one. After a blind one they start far from the first tag,
     /// which is the likeliest to have been in use.
     fn followers(self) -> impl Iterator<Item = Self> {
@@ -50,6 +43,8 @@ pub(super) struct Holdings {
     tagged: [usize; COUNT as usize],
     pub(super) identity: usize,
     pub(super) anonymous: usize,
+    /// The last blind tag, from the one cookie that a browser never withholds.
+    hint: Option<u8>,
 }
 
 impl Holdings {
@@ -64,6 +59,7 @@ impl Holdings {
                 Some((Some(ANONYMOUS), _)) => held.anonymous += bytes,
                 _ if specs.identity.locate(name).is_some() => held.identity += bytes,
                 _ if specs.anonymous.locate(name).is_some() => held.anonymous += bytes,
+                _ if name == specs.hint.name.as_bytes() => held.hint = value.first().copied(),
                 _ => {}
             }
         }
@@ -83,6 +79,14 @@ impl Holdings {
         let Some(last) = last else { return Tag::default() };
         let free = last.followers().find(|&tag| self.bytes(tag) == 0);
         free.or_else(|| last.followers().next()).unwrap_or_default()
+    }
+
+    /// A tag for a sign-in that cannot see the one in use, and the other of the two.
+    pub(super) fn blind(&self) -> (Tag, Tag) {
+        // A browser may refuse the hint. Taking turns then gives it an even chance at least.
+        static TURN: AtomicU8 = AtomicU8::new(0);
+        let turn = self.hint.map_or_else(|| TURN.fetch_xor(1, Relaxed), |last| !last & 1);
+        (Tag(IN_TURN + turn), Tag(IN_TURN + 1 - turn))
     }
 
     /// The tags of earlier sessions that are safe to remove, or too large to keep.

@@ -83,7 +83,15 @@ impl Change {
         Self { cost: cost(&address, 0, None, held), address, held, blob: None }
     }
 
-    pub(super) fn is_removal(&self) -> bool {
+    /// Leaves the removal of earlier chunks out of its cost. Only a raised budget has chunks, and a
+    /// session that has filled one must still be able to leave the earlier format.
+    pub(in crate::web) fn with_free_removals(mut self) -> Self {
+        let later_chunks = self.address.size(0, None, self.held.after_first()).0;
+        self.cost.response = self.cost.response.saturating_sub(later_chunks);
+        self
+    }
+
+    pub(in crate::web) fn is_removal(&self) -> bool {
         self.blob.is_none()
     }
 

@@ -36,6 +36,10 @@ impl Held {
         Self { chunks: self.chunks | 1, ..self }
     }
 
+    pub(super) fn after_first(self) -> Self {
+        Self { chunks: self.chunks & !1, ..self }
+    }
+
     fn from(self, first: usize) -> impl Iterator<Item = usize> {
         let end = (u64::BITS - self.chunks.leading_zeros()) as usize;
         (first..end).filter(move |index| self.chunks >> index & 1 == 1)
@@ -77,21 +81,34 @@ impl Address {
     /// Shows `visit` each way to put a blob together from the request's cookies.
     pub(super) fn blobs(&self, request: &Incoming, mut visit: impl FnMut(&[u8])) -> Held {
         let (held, firsts) = self.scan(request);
-        let blobs =
-            firsts.iter().flat_map(|first| (0..).map_while(|n| self.join(request, first, n)));
-        blobs.take(MAX_ATTEMPTS).for_each(|blob| visit(&blob));
+        // Each domain's cookies come in the same order, so those in like positions belong together.
+        let has_chunks = held.is_doubled && !held.after_first().is_empty();
+        let in_step = firsts.iter().enumerate().rev().filter(|_| has_chunks);
+        let in_step = in_step
+            .filter_map(|(at, first)| self.join(request, first, |copies| at.min(copies - 1)));
+        let in_any_order = firsts.iter().flat_map(|first| {
+            (0..).map_while(|mut choice: usize| {
+                let pick = |copies: usize| {
+                    let digit = choice % copies;
+                    choice /= copies;
+                    digit
+                };
+                self.join(request, first, pick).filter(|_| choice == 0)
+            })
+        });
+        in_step.chain(in_any_order).take(MAX_ATTEMPTS).for_each(|blob| visit(&blob));
         held
     }
 
-    /// The `choice`th way to complete `first`, which has several if chunks come twice.
+    /// Completes `first`. `pick` is told how many copies of a chunk there are, and chooses one.
     fn join<'r>(
         &self,
         request: &'r Incoming,
         first: &'r [u8],
-        mut choice: usize,
+        mut pick: impl FnMut(usize) -> usize,
     ) -> Option<Cow<'r, [u8]>> {
         let Some(dot) = first.iter().take(3).position(|&byte| byte == b'.') else {
-            return (choice == 0).then_some(first.into());
+            return Some(first.into());
         };
         let count = small_number(&first[..dot]).filter(|count| (2..=MAX_CHUNKS).contains(count))?;
         let mut values = vec![Vec::new(); count];
@@ -99,11 +116,11 @@ impl Address {
             values[index].push(value);
         }
         let mut blob = first[dot + 1..].to_vec();
-        for values in &values[1..] {
-            blob.extend_from_slice(values[choice.checked_rem(values.len())?]);
-            choice /= values.len();
+        for copies in &values[1..] {
+            copies.first()?;
+            blob.extend_from_slice(copies[pick(copies.len())]);
         }
-        (choice == 0).then_some(blob.into())
+        Some(blob.into())
     }
 
     fn chunks<'r>(&self, request: &'r Incoming) -> impl Iterator<Item = (usize, &'r [u8])> {

@@ -1,26 +1,31 @@
 //! The cookies of one request: those that arrived, and the changes that wait for the response.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::change::Change;
-use super::chunks::REQUEST_FRAMING;
+use super::chunks::{REQUEST_FRAMING, RESPONSE_FRAMING};
 use super::spec::{Address, CookieSpec};
+use crate::clock::MINUTE;
 use crate::web::budget::{Budget, Reason, Tally};
 use crate::web::request::Incoming;
-use crate::{Error, Result};
+use crate::{Error, Result, Timestamp};
 
 /// The cookies that one layer may write, and their budget.
 #[derive(Debug)]
 pub(in crate::web) struct Plan {
     pub(in crate::web) budget: Budget,
     pub(in crate::web) cookies: Vec<Address>,
+    /// What those were called before they were shared with subdomains.
+    pub(in crate::web) host_only: Vec<Arc<CookieSpec>>,
 }
 
 /// Nested layers share one, so that a response is written once and keeps within one budget.
 pub(in crate::web) struct Jar {
     pub(in crate::web) request: Incoming,
+    pub(in crate::web) arrived: Timestamp,
     /// `None` once the response has gone.
     ledger: Mutex<Option<Ledger>>,
 }
@@ -34,11 +39,13 @@ struct Ledger {
     staged: Vec<Change>,
     /// Removals that are made only if a write needs the room.
     spare: Vec<Change>,
+    /// Those of them that have been made.
+    spent: Vec<Address>,
     /// Blobs that are sealed again if there is room at the end.
     reseals: Vec<Change>,
     /// Cookies whose room is set aside in the budget.
     lines: Vec<Vec<u8>>,
-    /// The room of a sign-in that is under way.
+    /// The room of a sign-in that is under way, and of its hint.
     reserved: usize,
     signs: bool,
     read: bool,
@@ -67,20 +74,26 @@ pub(in crate::web) struct Reservation<'a> {
 }
 
 impl Jar {
-    pub(in crate::web) fn new(request: Incoming, plan: Arc<Plan>) -> Self {
+    pub(in crate::web) fn new(request: Incoming, plan: Arc<Plan>, arrived: Timestamp) -> Self {
         let ledger = Ledger {
             plan,
             inner: Vec::new(),
             shares: None,
             staged: Vec::new(),
             spare: Vec::new(),
+            spent: Vec::new(),
             reseals: Vec::new(),
             lines: Vec::new(),
             reserved: 0,
             signs: false,
             read: false,
         };
-        Self { request, ledger: Mutex::new(Some(ledger)) }
+        Self { request, arrived, ledger: Mutex::new(Some(ledger)) }
+    }
+
+    /// Whether the request's cookies are likely to be what the browser still holds.
+    pub(in crate::web) fn is_recent(&self, now: Timestamp) -> bool {
+        now < self.arrived + MINUTE
     }
 
     fn ledger(&self) -> Result<MappedMutexGuard<'_, Ledger>> {
@@ -110,8 +123,9 @@ impl Jar {
         if let Err(error) = ledger.check(&self.request, &changes, reason) {
             let is_free = |spare: &&Change| !has(&changes, spare) && !has(&ledger.staged, spare);
             let spare: Vec<_> = ledger.spare.iter().filter(is_free).cloned().collect();
-            changes.extend(spare);
+            changes.extend(spare.iter().cloned());
             ledger.check(&self.request, &changes, reason).map_err(|_| error)?;
+            ledger.spent.extend(spare.into_iter().map(|removal| removal.address));
         }
         ledger.put(changes, reason);
         Ok(())
@@ -129,9 +143,13 @@ impl Jar {
     }
 
     /// Keeps room for a sign-in.
-    pub(in crate::web) fn reserve(&self, changes: Vec<Change>) -> Result<Reservation<'_>> {
+    pub(in crate::web) fn reserve(
+        &self,
+        changes: Vec<Change>,
+        reason: Reason,
+    ) -> Result<Reservation<'_>> {
         let mut ledger = self.ledger()?;
-        ledger.check(&self.request, &changes, Reason::SignIn)?;
+        ledger.check(&self.request, &changes, reason)?;
         let bytes = changes.iter().map(|change| change.cost.response).sum();
         ledger.reserved += bytes;
         Ok(Reservation { jar: self, changes, bytes })
@@ -153,12 +171,35 @@ impl Jar {
         }
     }
 
+    /// Takes back the spare removals that writes have used, since those may now hit newer cookies.
+    pub(in crate::web) fn withdraw_spare(&self) {
+        if let Ok(mut ledger) = self.ledger() {
+            let spent = std::mem::take(&mut ledger.spent);
+            ledger
+                .staged
+                .retain(|it| !it.is_removal() || !spent.iter().any(|at| at.is(&it.address)));
+        }
+    }
+
     pub(super) fn reseal_later(&self, change: Change) -> Result<()> {
         self.ledger().map(|mut ledger| ledger.reseals.push(change))
     }
 
     pub(super) fn add_line(&self, line: Vec<u8>) -> Result<()> {
         self.ledger().map(|mut ledger| ledger.lines.push(line))
+    }
+
+    /// Sets a cookie of one character, if there is room.
+    pub(in crate::web) fn add_hint(&self, spec: &Arc<CookieSpec>, value: u8, lifetime: Duration) {
+        let Ok(mut ledger) = self.ledger() else { return };
+        let value = char::from(value).to_string();
+        let line = Address::new(spec, None).line("", &value, &[], spec.max_age(lifetime));
+        let bytes = line.len() + RESPONSE_FRAMING;
+        ledger.reserved += bytes;
+        match ledger.check(&self.request, &[], Reason::Upkeep) {
+            Ok(()) => ledger.lines.push(line),
+            Err(_) => ledger.reserved -= bytes,
+        }
     }
 
     /// A store's share of the `Cookie` header, with this request's changes.
@@ -183,6 +224,7 @@ impl Jar {
         for reseal in std::mem::take(&mut ledger.reseals) {
             ledger.offer(&self.request, vec![reseal], Reason::Upkeep);
         }
+        ledger.remove_host_only(&self.request);
         // A jar that knows cookies by name alone must end up with the new one.
         ledger.staged.sort_by_key(|change| !change.is_removal());
         let mut set_cookies = Vec::new();
@@ -248,6 +290,22 @@ impl Ledger {
         };
         self.shares = Some(shares);
         self.budget().check(&tally, reason)
+    }
+
+    /// Nothing reads a store's host-only cookies once it is shared, and they would fill the header.
+    fn remove_host_only(&mut self, request: &Incoming) {
+        if self.staged.is_empty() || self.plan.host_only.is_empty() {
+            return;
+        }
+        let plan = self.plan.clone();
+        for (name, _) in request.cookies() {
+            let found = plan.host_only.iter().find_map(|spec| Some((spec, spec.locate(name)?)));
+            if let Some((spec, (tag, 0))) = found {
+                let address = Address::new(spec, tag);
+                let held = address.scan(request).0;
+                self.offer(request, vec![Change::remove(address, held)], Reason::Upkeep);
+            }
+        }
     }
 
     fn offer(&mut self, request: &Incoming, mut changes: Vec<Change>, reason: Reason) {

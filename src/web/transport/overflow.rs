@@ -14,7 +14,7 @@ use super::arrival::{Arrival, Blob, Copies, Rank, by_written};
 use super::change::{Body, Change};
 use super::cookie::Cookie;
 use crate::backend::client::{Draft, Payload};
-use crate::clock::{DAY, MINUTE};
+use crate::clock::DAY;
 use crate::encoding::random_id;
 use crate::seal::body_len;
 use crate::web::budget::Reason;
@@ -211,7 +211,7 @@ impl Overflow {
         retire(server, superseded, Duration::ZERO).await;
         if let Some(Pointer { id, previous }) = arrived {
             // Requests that are under way may still point at these, and this response may be lost.
-            retire(server, previous, MINUTE).await;
+            retire(server, previous, self.cookie.spec().grace).await;
             retire(server, has_moved_back.then_some(id), DAY).await;
         }
     }
@@ -225,7 +225,7 @@ impl Overflow {
         };
         retire(server, written, DAY).await;
         if let Some(Pointer { id, previous }) = arrived {
-            retire(server, previous, MINUTE).await;
+            retire(server, previous, self.cookie.spec().grace).await;
             retire(server, Some(id), DAY).await;
         }
     }

@@ -82,6 +82,8 @@ pub(in crate::web) struct CookieSpec {
     pub(in crate::web) purpose: Purpose,
     pub(in crate::web) reseal: bool,
     pub(in crate::web) overflow: Option<Arc<dyn ServerStorage>>,
+    /// How long a blob on that server stays for requests that are under way, once it is replaced.
+    pub(in crate::web) grace: Duration,
 }
 
 impl CookieSpec {
@@ -92,6 +94,13 @@ impl CookieSpec {
             (true, _) => None,
             (false, rest) => Some((None, rest)),
         }
+    }
+
+    /// These cookies as they are without `share_with_subdomains`, if that is set and renames them.
+    pub(in crate::web) fn host_only(&self) -> Option<Arc<Self>> {
+        let rename = |name: &str| Some(["__Host-", name.strip_prefix("__Secure-")?].concat());
+        let (store, name) = (rename(&self.store)?, rename(&self.name)?);
+        Some(Arc::new(Self { store, name, domain: None, ..self.clone() }))
     }
 
     /// `Max-Age` and not `Expires`, so that the browser's clock does not matter.

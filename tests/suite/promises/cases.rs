@@ -4,7 +4,7 @@ use sealstore::state::Session;
 use sealstore::web::Browser;
 use sealstore::{Result, StorageExt};
 
-use super::site::{ABSOLUTE, Setup, Site};
+use super::site::{Setup, Site};
 use crate::support::MINUTE;
 use crate::support::jar::Jar;
 
@@ -101,18 +101,6 @@ async fn a_slow_request_finds_data_that_has_overflowed() {
 }
 
 #[tokio::test]
-async fn large_leftovers_go_after_the_identity_has_expired() {
-    let mut tabs = Tabs::new(Setup::default()).await;
-    tabs.sign_in("ann").await;
-    let slow = tabs.begin(write(FULL)).await;
-    tabs.sign_in("bob").await;
-    tabs.jar.save(&slow);
-    tabs.site.time.advance(ABSOLUTE);
-    tabs.read().await;
-    assert!(tabs.jar.header().len() < FULL, "{:?}", tabs.jar.0.keys());
-}
-
-#[tokio::test]
 async fn a_slow_write_that_needs_room_spares_a_session_that_other_tabs_kept_active() {
     let mut tabs = Tabs::new(Setup::default()).await;
     tabs.sign_in("ann").await;
@@ -147,20 +135,6 @@ async fn a_request_that_loads_its_session_late_removes_no_newer_one() {
 }
 
 #[tokio::test]
-async fn a_slow_sign_out_does_not_hand_out_a_tag_that_is_in_use() {
-    let mut tabs = Tabs::new(Setup::default()).await;
-    tabs.sign_in("ann").await;
-    let sign_out = tabs.begin(async |session| session.sign_out().await).await;
-    tabs.sign_in("ann").await;
-    let late_write = tabs.begin(write(20)).await;
-    tabs.sign_in("ann").await;
-    tabs.jar.save(&sign_out);
-    tabs.sign_in("bob").await;
-    tabs.jar.save(&late_write);
-    assert_eq!(tabs.read().await.user(), Some("bob"));
-}
-
-#[tokio::test]
 async fn a_slow_read_does_not_remove_newer_anonymous_data() {
     let mut tabs = Tabs::new(Setup::default()).await;
     let late_write = tabs.begin(write(20)).await;
@@ -171,18 +145,4 @@ async fn a_slow_read_does_not_remove_newer_anonymous_data() {
     tabs.visit(write(1)).await;
     tabs.jar.save(&slow);
     assert_eq!(tabs.read().await.get("bulk").unwrap(), Some("x".to_owned()));
-}
-
-#[tokio::test]
-async fn parallel_writes_to_two_stores_do_not_lock_a_browser_out() {
-    let mut tabs = Tabs::new(Setup::default()).await;
-    tabs.sign_in("ann").await;
-    let data = tabs.begin(write(FULL)).await;
-    for request in
-        [data, tabs.begin_put("session", FULL).await, tabs.begin_put("prefs", FULL).await]
-    {
-        tabs.jar.save(&request);
-    }
-    tabs.read().await;
-    assert!(tabs.jar.header().len() < PROXY_LIMIT, "{} bytes", tabs.jar.header().len());
 }

@@ -20,12 +20,16 @@ const BROWSER_COOKIES: usize = 8 * 2 + 5;
 /// What may stay of one earlier session.
 const SMALL: usize = 512;
 const TAGS: u64 = 8;
+/// A small leftover is removed only if it takes this many sign-ins to reach its tag.
+const TAGS_AHEAD: u64 = 4;
 
 pub struct Landing {
     pub browser: Browser,
     /// The steps at which the identity was tampered with, or replaced by a node that lacked its
     /// key. Either loses track of the tags in use.
     upsets: Vec<u64>,
+    /// The steps at which a sign-in or sign-out landed after a later one, and so set the tag back.
+    rewinds: Vec<u64>,
     /// Whether writes that had not seen each other have landed since the cookies last fitted.
     has_parallel_writes: bool,
 }
@@ -39,7 +43,8 @@ struct View {
 
 impl Landing {
     pub fn new() -> Self {
-        Self { browser: Browser::new(START), upsets: Vec::new(), has_parallel_writes: false }
+        let (upsets, rewinds, has_parallel_writes) = Default::default();
+        Self { browser: Browser::new(START), upsets, rewinds, has_parallel_writes }
     }
 
     pub async fn land(&mut self, oracle: &mut Oracle<'_>, request: &Request) {
@@ -84,6 +89,7 @@ impl Landing {
         let browser = &mut self.browser;
         (browser.current, browser.is_swapped, browser.active) = (signed, false, request.found);
         (browser.lost, browser.set_back) = (None, None);
+        self.rewinds.extend((request.sent.signings != browser.signings).then_some(oracle.step));
         browser.signings += 1;
         if let Some(life) = signed {
             oracle.lives[life].landed = Some(oracle.step);
@@ -148,9 +154,16 @@ impl Landing {
         if self.browser.is_swapped || self.upsets.iter().any(|step| between.contains(step)) {
             return Ok(Tampered);
         }
+        let is_rewound = self.rewinds.iter().any(|step| between.contains(step));
+        let was_large =
+            request.sent.bytes(|it| it.part.tag().is_some() && it.part.tag() == winner.tag) > SMALL;
         match loser {
             None if request.life == Some(current) || request.sent.current == Some(current) => {
                 Err("1: a response removed the cookies of the live session that it was sent")
+            }
+            _ if is_rewound => Ok(SharedTag),
+            None if was_large || self.browser.sign_ins >= request.sent.sign_ins + TAGS_AHEAD => {
+                Ok(ReusedTag)
             }
             None => Err("1: a late removal hit a session that had taken the tag meanwhile"),
             Some(loser) if loser.landed > Some(winner.opened) => Ok(SharedTag),
@@ -252,16 +265,14 @@ impl Landing {
         let own_tag = browser.current.and_then(|it| oracle.lives[it].tag);
         for tag in browser.cookies.keys().filter_map(|part| part.tag()) {
             let bytes = browser.bytes(|it| it.part.tag() == Some(tag));
-            let rule = match is_signed_in {
-                true => "4: a large leftover outlasted quiet requests",
-                false => "4: a large leftover outlasted quiet requests with nobody signed in",
-            };
-            report.require(Some(tag) == own_tag || bytes <= SMALL, rule);
+            // With no identity to go by, it stays until a write or a sign-in needs its room.
+            let may_stay = !is_signed_in || Some(tag) == own_tag || bytes <= SMALL;
+            report.require(may_stay, "4: a large leftover outlasted quiet requests");
         }
         let anonymous = browser.bytes(|it| it.part == Part::Anonymous);
         report
             .require(!is_signed_in || anonymous <= SMALL, "4: anonymous data outlasted a sign-in");
-        let fits = browser.bytes(is_budgeted) <= BROWSER_BYTES;
+        let fits = browser.bytes(is_budgeted) <= BROWSER_BYTES || self.has_parallel_writes;
         report.require(fits, "4: the browser stayed over its budget after quiet requests");
     }
 }

@@ -46,9 +46,10 @@ pub enum Situation {
     Tampered,
 
     // Known limits. They never excuse seeing a session.
-    /// Two sign-ins overlapped and took one tag, and the loser then wrote.
+    /// Sign-ins or sign-outs overlapped, so that two sessions took one tag.
     SharedTag,
-    /// A write was in flight during eight sign-ins.
+    /// A write was in flight during eight sign-ins, or the removal of a leftover until its tag was
+    /// taken again.
     ReusedTag,
     /// A renewal landed after one that was saved later.
     DelayedRenewal,

@@ -2,7 +2,7 @@
 //!
 //! A layer without `sessions` still writes that. `scripts/check-release` tries the released code.
 
-use sealstore::web::{Browser, ClientLayer, StoreConfig};
+use sealstore::web::{Browser, ClientLayer, ClientLayerBuilder, StoreConfig};
 use sealstore::{StorageExt, StorageService};
 
 use super::{KINDS, Kind, Node, response_bytes};
@@ -123,4 +123,54 @@ async fn a_lower_idle_timeout_applies_before_the_conversion() {
     let mut jar = single_cookie(&long, "ann", "old").await;
     node.time.advance(MINUTE * 31);
     assert_eq!(node.sees(&mut jar).await, ":");
+}
+
+#[tokio::test]
+async fn a_cookie_that_holds_no_session_gives_up_its_room_but_not_late() {
+    let node = Node::new(Kind::Bare).await;
+    let idle = single_cookie(&node, "ann", &noise(2_000)).await;
+    node.time.advance(MINUTE * 31);
+    let layer = ClientLayer::builder(node.sealer.clone()).store(store(&node)).build().unwrap();
+    let (mut records, big) = (Jar::default(), noise(2_000));
+    let browser = records.open(&layer);
+    browser.store("session").unwrap().put("flow", "step", &big, None).await.unwrap();
+    records.save(&browser);
+    for (mut jar, writes_record) in [(idle, false), (records, true)] {
+        jar.visit(&node.layer, async |s| s.put("c", "k", &big, None).await.unwrap()).await;
+        let write = async || {
+            let browser = jar.open(&node.layer);
+            match writes_record {
+                true => browser.store("session")?.put("flow", "more", "1", None).await.map(drop)?,
+                false => browser.session(None).await?.insert("k", &big).await?,
+            }
+            Ok::<_, sealstore::Error>(browser)
+        };
+        let (prompt, late) = (write().await.unwrap(), write().await.unwrap());
+        jar.save(&prompt);
+        assert!(jar.header().len() < 7_000);
+        node.time.advance(MINUTE * 10);
+        node.sign_in(&mut jar, "bob").await;
+        jar.save(&late);
+        assert!(node.sees(&mut jar).await.starts_with("bob:"));
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_fills_a_raised_budget_is_converted_too() {
+    let node = Node::new(Kind::Bare).await;
+    let raise = |layer: ClientLayerBuilder| layer.response_budget(15_000).browser_budget(30_000);
+    let earlier = ClientLayer::builder(node.sealer.clone()).store(StoreConfig::session("session"));
+    let (earlier, today) = (raise(earlier).build().unwrap(), node.with(|layer, _| raise(layer)));
+    let (mut jar, mut len) = (Jar::default(), 11_000);
+    let browser = jar.open(&earlier);
+    let mut session = node.sessions.load(browser.store("session").unwrap(), None).await.unwrap();
+    session.sign_in("ann").await.unwrap();
+    while session.insert("k", &"x".repeat(len)).await.is_err() {
+        len -= 1;
+    }
+    jar.save(&browser);
+    for _ in 0..3 {
+        node.time.advance(MINUTE * 20);
+        assert_eq!(today.sees(&mut jar).await.len(), "ann:".len() + len);
+    }
 }

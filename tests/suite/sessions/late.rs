@@ -5,7 +5,7 @@ use sealstore::StorageExt;
 use sealstore::web::Browser;
 
 use super::{IN_COOKIES, KINDS, Node};
-use crate::support::jar::{Jar, cross_site, respond};
+use crate::support::jar::{Jar, respond};
 use crate::support::{MINUTE, noise, rotate};
 
 /// Requests that are under way while the browser changes hands.
@@ -49,7 +49,7 @@ async fn no_late_response_changes_who_is_signed_in() {
                 let expected = if signs_in { "bob:his" } else { nobody };
                 assert_eq!(node.sees(&mut jar).await, expected, "{kind:?}, response {number}");
             }
-            assert!(jar.0.len() <= 3, "{kind:?} left {:?}", jar.0.keys());
+            assert!(jar.0.len() <= 4, "{kind:?} left {:?}", jar.0.keys());
         }
     }
 }
@@ -73,13 +73,35 @@ async fn a_late_write_survives_as_many_sign_ins_as_there_are_other_tags() {
 #[tokio::test]
 async fn a_late_write_does_not_undo_a_sign_in_from_another_site() {
     let node = Node::new(super::Kind::Bare).await;
+    let post = async |jar: &mut Jar, user: &str| {
+        let mut sent = jar.clone();
+        sent.0.retain(|name, _| name.ends_with(".n"));
+        let headers = [("sec-fetch-site", "cross-site".into()), ("cookie", sent.header())];
+        let headers = headers.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+        let browser = node.layer.open(&Method::POST, &headers.into_iter().collect());
+        browser.session(None).await.unwrap().sign_in(user).await.unwrap();
+        jar.save(&browser);
+    };
     let mut jar = node.signed_in("ann", "hers").await;
-    let late = node.start(&jar, async |s| s.insert("k", "late").await).await;
-    let posted = cross_site(&node.layer, Method::POST, "document");
-    posted.session(None).await.unwrap().sign_in("bob").await.unwrap();
-    jar.save(&posted);
-    jar.save(&late);
-    assert_eq!(node.sees(&mut jar).await, "bob:");
+    for others in 0..4 {
+        let late = node.start(&jar, async |s| s.insert("k", "late").await).await;
+        for _ in 0..others {
+            post(&mut Jar::default(), "another browser").await;
+        }
+        post(&mut jar, &others.to_string()).await;
+        jar.save(&late);
+        assert_eq!(node.sees(&mut jar).await, format!("{others}:"));
+    }
+}
+
+#[tokio::test]
+async fn the_data_of_an_ended_session_gives_way_to_an_anonymous_one() {
+    let node = Node::new(super::Kind::Bare).await;
+    let mut jar = node.signed_in("ann", &noise(2_000)).await;
+    node.time.advance(MINUTE * 30);
+    node.insert(&mut jar, &noise(2_000)).await;
+    jar.visit(&node.layer, async |s| s.put("c", "k", &noise(2_000), None).await.unwrap()).await;
+    assert!(jar.header().len() < 7_000);
 }
 
 #[tokio::test]

@@ -160,3 +160,38 @@ async fn a_session_on_a_server_takes_one_round_trip_to_load_and_one_for_each_wri
         assert_eq!(node.link.calls(), 1);
     }
 }
+
+#[tokio::test]
+async fn a_sign_in_is_taken_back_if_the_write_after_it_fails_the_request() {
+    for kind in KINDS {
+        let node = Node::new(kind).await;
+        let link = node.link.clone();
+        let sign_in = async move |mut session: Session, Path(handles): Path<bool>| {
+            session.sign_in("ann").await?;
+            link.set_down(true);
+            let pending = session.insert("k", &noise(4_000)).await;
+            link.set_down(false);
+            if handles { Ok(()) } else { pending }
+        };
+        let app = Router::new().route("/{handles}", get(sign_in)).layer(node.layer.clone());
+        let mut jar = Jar::default();
+        node.insert(&mut jar, "cart").await;
+        assert_ne!(call(&app, &mut jar, "/false").await.status(), 200);
+        assert_eq!(node.sees(&mut jar).await, if kind == Kind::OnServer { ":" } else { ":cart" });
+        assert_eq!(call(&app, &mut jar, "/true").await.status(), 200);
+        assert!(node.sees(&mut jar).await.starts_with("ann:"));
+    }
+}
+
+#[tokio::test]
+async fn an_outer_layer_does_not_weaken_sessions_or_a_tie() {
+    let node = Node::new(Kind::Bare)
+        .await
+        .with(|it, _| it.store(StoreConfig::session("s").tied_to_user()));
+    let outer = ClientLayer::builder(node.sealer.clone()).store(StoreConfig::session("session"));
+    let outer = outer.store(StoreConfig::session("s")).build().unwrap();
+    let app = routes().route("/s", get(async |browser: Browser| browser.store("s").map(drop)));
+    let (app, mut jar) = (app.layer(node.layer.clone()).layer(outer), Jar::default());
+    call(&app, &mut jar, "/in/ann").await;
+    assert_eq!((jar.0.len(), call(&app, &mut jar, "/s").await.status().as_u16()), (2, 500));
+}

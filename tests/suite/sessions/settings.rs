@@ -164,10 +164,13 @@ async fn a_single_cookie_session_under_an_earlier_domain_hides_nothing() {
 #[tokio::test]
 async fn a_store_follows_a_change_of_domain() {
     let node = Node::new(Kind::Bare).await;
-    for len in [10, 9_000] {
+    for (len, budget) in [(10, 3_500), (9_000, 3_500), (10_000, 15_000)] {
         let store = || StoreConfig::session("s").overflow(node.store.clone());
-        let nodes = [NARROW, WIDE]
-            .map(|set| node.with(|it, sessions| set(it, sessions, &node).store(store())));
+        let set_up = |it: ClientLayerBuilder| {
+            it.store(store()).response_budget(budget).browser_budget(budget * 2)
+        };
+        let nodes =
+            [NARROW, WIDE].map(|set| node.with(|it, sessions| set_up(set(it, sessions, &node))));
         let mut browser = Cookies::default();
         let read = async |it: &Browser| {
             it.store("s").unwrap().read("c", "k").await.unwrap().map(|r| r.value)
@@ -282,4 +285,48 @@ async fn a_sign_in_gives_every_cookie_the_new_attributes() {
             (cookie.domain(), cookie.same_site(), cookie.max_age().map(|age| age.whole_hours()));
         assert_eq!(attributes, (Some("example.test"), Some(cookie::SameSite::Strict), Some(12)));
     }
+}
+
+#[tokio::test]
+async fn a_single_cookie_anonymous_session_under_an_earlier_domain_hides_nothing() {
+    let node = Node::new(Kind::Bare).await;
+    let earlier = sealstore::web::ClientLayer::builder(node.sealer.clone()).store(session());
+    let earlier = Node {
+        layer: earlier.share_with_subdomains("app.example.test").build().unwrap(),
+        ..node.clone()
+    };
+    let (today, mut browser) =
+        (node.with(|it, _| it.share_with_subdomains("example.test")), Cookies::default());
+    let insert = async |it: &Browser| {
+        node.sessions.load(it.store("session")?, None).await?.insert("k", "old").await
+    };
+    browser.request(&earlier, insert).await.unwrap();
+    let mut leaving = browser.clone();
+    leaving.visit(&today, async |s| s.sign_out().await).await;
+    browser.visit(&today, async |s| s.insert("k", "new").await).await;
+    assert_eq!([leaving.sees(&today).await, browser.sees(&today).await], [":", ":new"]);
+}
+
+#[tokio::test]
+async fn sharing_with_subdomains_removes_the_cookies_that_it_has_replaced() {
+    let node = Node::new(Kind::Bare).await;
+    let mut jar = node.signed_in("ann", &noise(2_000)).await;
+    jar.visit(&node.layer, async |s| s.put("c", "k", &noise(2_000), None).await.unwrap()).await;
+    let shared =
+        node.with(|it, _| it.store(StoreConfig::session("s")).share_with_subdomains("a.test"));
+    shared.sign_in(&mut jar, "ann").await;
+    assert!(jar.0.keys().all(|name| name.starts_with("__Secure-")), "{:?}", jar.0.keys());
+}
+
+#[tokio::test]
+async fn data_that_a_stricter_setting_withholds_is_not_taken_for_missing() {
+    let node = Node::new(Kind::Bare).await;
+    let strict = node.with(|it, _| it.store(session().same_site(SameSite::Strict)));
+    let mut jar = node.signed_in("ann", "hers").await;
+    jar.0.retain(|name, _| name == "__Host-session");
+    let headers = [("sec-fetch-site", "cross-site".into()), ("cookie", jar.header())];
+    let headers = headers.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+    let browser = strict.layer.open(&http::Method::GET, &headers.into_iter().collect());
+    let outcome = browser.session(None).await.unwrap().insert("k", "v").await;
+    crate::support::assert_err!(outcome, sealstore::Error::Withheld);
 }

@@ -201,11 +201,14 @@ async fn a_full_session_can_sign_in_and_out() {
         plain.sign_out(&mut plain.signed_in("earlier", "").await).await;
         let shared = plain.with(|it, _| it.share_with_subdomains("example.test"));
         let lasting = plain.with(|it, _| it.store(StoreConfig::persistent("session", HOUR * 12)));
+        let long =
+            plain.with(|it, _| it.share_with_subdomains("sign-in.staging.university.example"));
         let roomy = plain.with(|it, _| it.response_budget(13_000).browser_budget(30_000));
         for (node, budget, least) in [
             (plain, 3_500, 2_400),
             (shared, 3_500, 2_380),
             (lasting, 3_500, 2_385),
+            (long, 3_500, 2_365),
             (roomy, 13_000, 9_000),
         ] {
             let mut jar = Jar::default();
@@ -251,7 +254,9 @@ async fn a_sign_in_that_does_not_fit_ends_nothing() {
 #[tokio::test]
 async fn a_sign_out_fits_beside_a_write_that_fills_the_response() {
     for store in ["s", "session"] {
-        let node = Node::new(Kind::Bare).await;
+        let node = Node::new(Kind::Bare).await.with(|it, _| {
+            it.store(StoreConfig::session("s")).share_with_subdomains("app.example.test")
+        });
         let mut jar = node.signed_in("ann", &noise(2_000)).await;
         node.time.advance(MINUTE * 4);
         node.sees(&mut jar).await;

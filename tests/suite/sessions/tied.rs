@@ -131,3 +131,12 @@ async fn settings_that_cannot_keep_their_promise_are_refused_at_start_up() {
         );
     }
 }
+
+#[tokio::test]
+async fn it_is_refused_while_the_binding_is_unknown() {
+    let node = Node::new(Kind::Bare).await.with(|it, _| it.store(tied()).bind_sessions(|_| None));
+    let browser = Jar::default().open(&node.layer);
+    assert_err!(browser.store("s").unwrap().read("c", "k").await, Error::Config(_));
+    browser.session(Some("device")).await.unwrap();
+    assert_eq!(read(browser.store("s").unwrap()).await, None);
+}

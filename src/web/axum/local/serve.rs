@@ -212,6 +212,7 @@ async fn call(
     let mut pending = Pending(Some(browser.clone()));
     let Ok(response) = scoped(browser, router.call(Request::from_parts(parts, body))).await;
     pending.0 = None;
+    browser.note_status(response.status());
     response
 }
 
