@@ -50,7 +50,9 @@ impl Browser {
     /// A nested layer shares the response of the one around it, unless it sees other cookies.
     pub(super) fn new(config: &Arc<Config>, request: Incoming, outer: Option<&Self>) -> Self {
         let jar = match outer.map(|outer| &outer.0.jar) {
-            Some(jar) if jar.request == request && jar.join(&config.plan).is_ok() => jar.clone(),
+            Some(jar) if jar.request.is_same(&request) && jar.join(&config.plan).is_ok() => {
+                jar.clone()
+            }
             _ => Arc::new(Jar::new(request, config.plan.clone(), config.sealer.now())),
         };
         let (config, outer, opened) = (config.clone(), outer.cloned(), Mutex::default());

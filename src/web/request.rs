@@ -1,5 +1,8 @@
 //! What the stores need from a request. All of it may come from an attacker.
 
+use std::ops::Range;
+use std::sync::OnceLock;
+
 use http::header::{COOKIE, HeaderName};
 use http::{HeaderMap, HeaderValue, Method};
 
@@ -18,12 +21,20 @@ pub enum SameSite {
 pub(super) static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 pub(super) static FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
-#[derive(PartialEq)]
 pub(super) struct Incoming {
     /// Apart from the rest, so that the usual single header costs no allocation.
     first: Option<HeaderValue>,
     rest: Vec<HeaderValue>,
     source: Source,
+    /// Where the cookies are, found on first use.
+    index: OnceLock<Vec<Pair>>,
+}
+
+struct Pair {
+    /// 0 for `first`, and 1 for the start of `rest`.
+    header: usize,
+    name: Range<usize>,
+    value: Range<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +58,7 @@ impl Incoming {
             }
             _ => Source::SameSiteOrUnknown,
         };
-        let mut incoming = Self { first: None, rest: Vec::new(), source };
+        let mut incoming = Self { first: None, rest: Vec::new(), source, index: OnceLock::new() };
         for header in headers.get_all(COOKIE) {
             match incoming.first {
                 None => incoming.first = Some(header.clone()),
@@ -66,8 +77,34 @@ impl Incoming {
         }
     }
 
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        (&self.first, &self.rest, self.source) == (&other.first, &other.rest, other.source)
+    }
+
     pub(super) fn cookies(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.first.iter().chain(&self.rest).flat_map(|header| pairs(header.as_bytes()))
+        let first = self.first.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        self.index.get_or_init(|| self.find_cookies()).iter().map(move |pair| {
+            let header = pair.header.checked_sub(1).map_or(first, |at| self.rest[at].as_bytes());
+            (&header[pair.name.clone()], &header[pair.value.clone()])
+        })
+    }
+
+    fn find_cookies(&self) -> Vec<Pair> {
+        let mut index = Vec::with_capacity(8);
+        for (header, text) in
+            self.first.iter().chain(&self.rest).map(HeaderValue::as_bytes).enumerate()
+        {
+            let range = |part: &[u8]| {
+                let start = part.as_ptr().addr() - text.as_ptr().addr();
+                start..start + part.len()
+            };
+            index.extend(pairs(text).map(|(name, value)| Pair {
+                header,
+                name: range(name),
+                value: range(value),
+            }));
+        }
+        index
     }
 }
 

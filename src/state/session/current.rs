@@ -19,7 +19,7 @@ use crate::{Clock, Error, Result, Timestamp};
 pub(crate) struct Current {
     pub(super) clock: Clock,
     /// The digest of the binding, once one has been given, for those who cannot work it out.
-    binding: Mutex<Option<Option<String>>>,
+    binding: Mutex<Option<Option<Arc<str>>>>,
     /// Whether the last write has failed, or was cancelled.
     is_unfinished: AtomicBool,
     state: tokio::sync::Mutex<State>,
@@ -29,7 +29,7 @@ pub(crate) struct Current {
 #[derive(Clone)]
 pub(super) struct Viewer {
     pub(super) rules: Arc<Rules>,
-    pub(super) binding: Option<String>,
+    pub(super) binding: Option<Arc<str>>,
 }
 
 pub(super) struct State {
@@ -52,7 +52,7 @@ impl Current {
         Self { clock, binding: Mutex::default(), is_unfinished: false.into(), state }
     }
 
-    pub(super) fn set_binding(&self, digest: Option<String>) {
+    pub(super) fn set_binding(&self, digest: Option<Arc<str>>) {
         *self.binding.lock() = Some(digest);
     }
 
@@ -64,7 +64,7 @@ impl Current {
         self.is_unfinished.load(Relaxed)
     }
 
-    pub(crate) fn binding(&self) -> Option<Option<String>> {
+    pub(crate) fn binding(&self) -> Option<Option<Arc<str>>> {
         self.binding.lock().clone()
     }
 
@@ -121,7 +121,7 @@ impl State {
     }
 
     /// Who is signed in. It fails if the browser withheld that.
-    pub(super) async fn user(&mut self, viewer: &Viewer) -> Result<Option<String>> {
+    pub(super) async fn user(&mut self, viewer: &Viewer) -> Result<Option<Arc<str>>> {
         if self.known(viewer).is_none()
             && self.load(viewer, false).await?.is_none()
             && self.home.is_withheld()
@@ -141,7 +141,7 @@ impl State {
     ) -> Result<Option<Found>> {
         for which in [Which::First, Which::Second] {
             let Some(held) = self.home.read(which, &viewer.rules, now).await? else { continue };
-            let known = self.known(viewer).filter(|known| known.found.fields.id == held.id());
+            let known = self.known(viewer).filter(|known| *known.found.fields.id == *held.id());
             let found = match (held, viewer.server(), known) {
                 (Held::Whole(found), None, _) => Some(found),
                 (Held::Handle(..), Some(_), Some(known)) if !afresh => Some(known.found.clone()),
@@ -256,7 +256,7 @@ impl State {
     fn blank(&self, viewer: &Viewer, user: Option<&str>, contents: Contents) -> Found {
         let (rules, now) = (&viewer.rules, self.now());
         let fields = Fields {
-            id: random_id(),
+            id: random_id().into(),
             created: now,
             ends: now + rules.absolute.min(self.home.lifetime()),
             stamp: rules.revocations.as_ref().map_or(0, |list| list.stamp()),
@@ -337,7 +337,7 @@ impl State {
         let (now, mut new) = (self.now(), server.create(new).await?);
         let (handle, old_id) = (new.clone(), old.as_ref().map(|old| old.fields.id.clone()));
         let end_old = async {
-            let others = claims.iter().filter(|claim| Some(&claim.id) != old_id.as_ref());
+            let others = claims.iter().filter(|claim| Some(&*claim.id) != old_id.as_deref());
             for claim in others {
                 viewer.end(claim, now).await?;
             }

@@ -1,12 +1,15 @@
 //! What a session holds, and its JSON forms. `docs/format.md` specifies them.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::ser::Error as _;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
+use super::data::Data;
 use crate::encoding::from_json;
 use crate::{Error, Result, Timestamp};
 
@@ -16,22 +19,21 @@ pub(crate) const CONTEXT: &str = "sealstore.session";
 /// One session. Only `contents` ever changes.
 #[derive(Clone)]
 pub(crate) struct Fields {
-    pub(crate) id: String,
+    pub(crate) id: Arc<str>,
     pub(crate) created: Timestamp,
     /// Fixed at the start, so that raising the timeout cannot outlast a revocation.
     pub(crate) ends: Timestamp,
     /// Where the revocation log stood at the start.
     pub(crate) stamp: u64,
-    pub(crate) user: Option<String>,
-    pub(crate) binding: Option<String>,
+    pub(crate) user: Option<Arc<str>>,
+    pub(crate) binding: Option<Arc<str>>,
     pub(crate) contents: Contents,
 }
 
 /// What handlers put in a session. The order is that of the data cookie.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Contents {
-    /// JSON by field.
-    pub(super) data: BTreeMap<String, Box<str>>,
+    pub(super) data: Data,
     pub(super) authentications: Vec<(String, Timestamp, Timestamp)>,
     pub(super) services: Vec<(String, String)>,
 }
@@ -58,17 +60,18 @@ impl Activity {
 
 /// Read from an array or an object, so the order here is fixed.
 #[derive(Deserialize)]
-struct Json {
-    i: String,
+struct Json<'a> {
+    #[serde(borrow)]
+    i: Text<'a>,
     c: Timestamp,
     e: Timestamp,
     r: u64,
     #[serde(default)]
-    p: Option<String>,
+    p: Option<Text<'a>>,
     #[serde(default)]
-    b: Option<String>,
-    #[serde(default)]
-    d: BTreeMap<String, Box<RawValue>>,
+    b: Option<Text<'a>>,
+    #[serde(default, deserialize_with = "raw_values")]
+    d: Data,
     #[serde(default)]
     a: Vec<(String, Timestamp, Timestamp)>,
     #[serde(default)]
@@ -77,78 +80,112 @@ struct Json {
     t: Option<u64>,
 }
 
-#[derive(Serialize)]
-struct Object<'a> {
-    i: &'a str,
-    c: Timestamp,
-    e: Timestamp,
-    r: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    p: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    b: Option<&'a str>,
-    d: Data<'a>,
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    a: &'a [(String, Timestamp, Timestamp)],
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    s: &'a [(String, String)],
-    t: u64,
-}
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-struct Data<'a>(&'a BTreeMap<String, Box<str>>);
+fn raw_values<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Data, D::Error> {
+    struct Members;
 
-impl Serialize for Data<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        use serde::ser::SerializeMap;
-        let mut map = serializer.serialize_map(Some(self.0.len()))?;
-        for (field, json) in self.0 {
-            let value: &RawValue = serde_json::from_str(json).map_err(S::Error::custom)?;
-            map.serialize_entry(field, value)?;
+    impl<'de> Visitor<'de> for Members {
+        type Value = Data;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
         }
-        map.end()
+
+        fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Data, A::Error> {
+            let mut data = Data::with_capacity(8, 512);
+            while let Some((Text(field), value)) = map.next_entry::<_, &RawValue>()? {
+                data.insert(&field, value.get());
+            }
+            Ok(data)
+        }
     }
+    deserializer.deserialize_map(Members)
 }
+
+/// The names of a session's members, in the order of its array.
+const MEMBERS: &[u8; 9] = b"icerpbdas";
 
 impl Fields {
     /// The session in a record, and the [span](Activity::span) that the record states.
     pub(super) fn from_json(text: &str) -> Result<(Self, Option<u64>)> {
         let Json { i, c, e, r, p, b, d, a, s, t } = from_json(text)?;
-        let data = d.into_iter().map(|(field, value)| (field, value.into())).collect();
-        let contents = Contents { data, authentications: a, services: s };
-        Ok((Self { id: i, created: c, ends: e, stamp: r, user: p, binding: b, contents }, t))
+        let (id, [user, binding]) = (i.0.into(), [p, b].map(|text| text.map(|it| it.0.into())));
+        let contents = Contents { data: d, authentications: a, services: s };
+        Ok((Self { id, created: c, ends: e, stamp: r, user, binding, contents }, t))
     }
 
     /// The form on a server.
     pub(super) fn to_object(&self, activity: Activity) -> Result<String> {
-        json(&Object {
-            i: &self.id,
-            c: self.created,
-            e: self.ends,
-            r: self.stamp,
-            p: self.user.as_deref(),
-            b: self.binding.as_deref(),
-            d: Data(&self.contents.data),
-            a: &self.contents.authentications,
-            s: &self.contents.services,
-            t: activity.span(),
+        self.write_json(|json| {
+            json.push(b'{');
+            for &name in MEMBERS.iter().filter(|&&name| self.is_in_use(name)) {
+                json.extend([b'"', name, b'"', b':']);
+                self.write_member(name, json)?;
+                json.push(b',');
+            }
+            json.extend(b"\"t\":");
+            serde_json::to_writer(&mut *json, &activity.span()).map(|()| json.push(b'}'))
         })
     }
 
-    /// The form in a browser's record. It stops at the last field in use, since room is short.
+    /// The form in a browser's record. It stops at the last member in use, since room is short.
     pub(super) fn to_array(&self) -> Result<String> {
-        let Self { id, created, ends, stamp, user, binding, contents } = self;
-        let Contents { data, authentications, services } = contents;
-        let (d, a, s) = (Data(data), authentications, services);
-        if !s.is_empty() {
-            json(&(id, created, ends, stamp, user, binding, d, a, s))
-        } else if !a.is_empty() {
-            json(&(id, created, ends, stamp, user, binding, d, a))
-        } else if !data.is_empty() {
-            json(&(id, created, ends, stamp, user, binding, d))
-        } else if binding.is_some() {
-            json(&(id, created, ends, stamp, user, binding))
-        } else {
-            json(&(id, created, ends, stamp, user))
+        let last = MEMBERS.iter().rposition(|&name| name == b'p' || self.is_in_use(name));
+        self.write_json(|json| {
+            for (at, &name) in MEMBERS[..=last.unwrap_or_default()].iter().enumerate() {
+                json.push(if at == 0 { b'[' } else { b',' });
+                self.write_member(name, json)?;
+            }
+            json.push(b']');
+            Ok(())
+        })
+    }
+
+    fn is_in_use(&self, member: u8) -> bool {
+        match member {
+            b'p' => self.user.is_some(),
+            b'b' => self.binding.is_some(),
+            b'd' => !self.contents.data.is_empty(),
+            b'a' => !self.contents.authentications.is_empty(),
+            b's' => !self.contents.services.is_empty(),
+            _ => true,
+        }
+    }
+
+    fn write_json(
+        &self,
+        write: impl FnOnce(&mut Vec<u8>) -> serde_json::Result<()>,
+    ) -> Result<String> {
+        let mut json = Vec::with_capacity(256 + self.contents.data.bytes());
+        let text = write(&mut json).ok().and_then(|()| String::from_utf8(json).ok());
+        text.ok_or_else(|| Error::mistake("the session does not encode"))
+    }
+
+    fn write_member(&self, member: u8, json: &mut Vec<u8>) -> serde_json::Result<()> {
+        use serde_json::to_writer;
+        match member {
+            b'i' => to_writer(json, &*self.id),
+            b'c' => to_writer(json, &self.created),
+            b'e' => to_writer(json, &self.ends),
+            b'r' => to_writer(json, &self.stamp),
+            b'p' => to_writer(json, &self.user.as_deref()),
+            b'b' => to_writer(json, &self.binding.as_deref()),
+            b'a' => to_writer(json, &self.contents.authentications),
+            b's' => to_writer(json, &self.contents.services),
+            _ => {
+                json.push(b'{');
+                for (at, (field, value)) in self.contents.data.iter().enumerate() {
+                    json.extend((at > 0).then_some(b','));
+                    to_writer(&mut *json, field)?;
+                    json.push(b':');
+                    // It was checked when it was accepted.
+                    json.extend_from_slice(value.as_bytes());
+                }
+                json.push(b'}');
+                Ok(())
+            }
         }
     }
 
@@ -161,16 +198,10 @@ impl Fields {
     /// What of this session passes to the one that signs `user` in.
     pub(super) fn bequest(&self, user: &str) -> Contents {
         match &self.user {
-            Some(own) if own == user => self.contents.clone(),
+            Some(own) if **own == *user => self.contents.clone(),
             Some(_) => Contents::default(),
             // Its authentications may have been someone else's.
             None => Contents { data: self.contents.data.clone(), ..Contents::default() },
         }
     }
-}
-
-/// Each value was checked when it was accepted.
-fn json(session: &impl Serialize) -> Result<String> {
-    serde_json::to_string(session)
-        .map_err(|_| Error::Corrupt("a field of the session is not JSON".into()))
 }

@@ -73,7 +73,7 @@ impl Session {
     /// float, is refused.
     pub async fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
         let json = to_json(value).inspect_err(|_| self.current.set_unfinished(true))?;
-        self.edit(|data| data.insert_json(field, json.as_str().into())).await
+        self.edit(|data| data.insert_json(field, &json)).await
     }
 
     /// Stores and returns what `change` makes of the value under `field`. It runs again if a
@@ -223,7 +223,7 @@ where
 {
     let json = to_json(value)?;
     check_reads_back::<T>(&json)?;
-    data.insert_json(field, json.into())
+    data.insert_json(field, &json)
 }
 
 fn or_default<T: Default>(read: Result<Option<T>>) -> T {

@@ -68,7 +68,7 @@ pub(crate) enum Which {
 pub(crate) enum Held {
     Whole(Found),
     /// The id of a session on a server, and its end.
-    Handle(String, Timestamp),
+    Handle(Arc<str>, Timestamp),
 }
 
 /// A session as it was read or written.

@@ -76,7 +76,7 @@ impl SessionData {
 
     /// Sets the value under `field`.
     pub fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
-        self.insert_json(field, to_json(value)?.into())
+        self.insert_json(field, &to_json(value)?)
     }
 
     /// Removes the value under `field`.
@@ -84,9 +84,9 @@ impl SessionData {
         self.0.data.remove(field);
     }
 
-    pub(super) fn insert_json(&mut self, field: &str, json: Box<str>) -> Result<()> {
+    pub(super) fn insert_json(&mut self, field: &str, json: &str) -> Result<()> {
         check_name("a field's name", field)?;
-        self.0.data.insert(field.into(), json);
+        self.0.data.insert(field, json);
         Ok(())
     }
 }

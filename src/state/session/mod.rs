@@ -5,6 +5,7 @@
 //! every change to them during one request.
 
 mod current;
+mod data;
 mod fields;
 mod handle;
 mod home;

@@ -31,14 +31,14 @@ impl Server<'_> {
     }
 
     pub(super) async fn create(self, new: Found) -> Result<Found> {
-        let (key, text) = (digest_key([&new.fields.id]), new.fields.to_object(new.activity)?);
+        let (key, text) = (digest_key([&*new.fields.id]), new.fields.to_object(new.activity)?);
         let version = self.0.create(CONTEXT, &key, &text, Some(new.activity.until)).await?;
         Ok(Found { version: Some(version), ..new })
     }
 
     /// Replaces the record if it is still at the version in `new`. `None` means that it is not.
     pub(super) async fn write(self, new: Found) -> Result<Option<Found>> {
-        let (key, text) = (digest_key([&new.fields.id]), new.fields.to_object(new.activity)?);
+        let (key, text) = (digest_key([&*new.fields.id]), new.fields.to_object(new.activity)?);
         match self.0.update(CONTEXT, &key, &text, Some(new.activity.until), new.version).await {
             Ok(version) => Ok(Some(Found { version: Some(version), ..new })),
             Err(Error::VersionMismatch | Error::NotFound) => Ok(None),
@@ -50,7 +50,7 @@ impl Server<'_> {
     pub(super) async fn renew(self, found: &Found, activity: Activity) -> Result<Option<Found>> {
         let renewed = Found { activity, ..found.clone() };
         if activity.span() == found.activity.span() {
-            let key = digest_key([&found.fields.id]);
+            let key = digest_key([&*found.fields.id]);
             return Ok(self.0.touch(CONTEXT, &key, Some(activity.until)).await?.then_some(renewed));
         }
         match self.write(renewed).await? {
@@ -66,7 +66,7 @@ impl Server<'_> {
 
     /// Deletes the session unless it has changed since it was read, and says whether it is gone.
     pub(super) async fn delete_unchanged(self, found: &Found) -> Result<bool> {
-        match self.0.delete(CONTEXT, &digest_key([&found.fields.id]), found.version).await {
+        match self.0.delete(CONTEXT, &digest_key([&*found.fields.id]), found.version).await {
             Err(Error::VersionMismatch) => Ok(false),
             outcome => outcome.map(|_| true),
         }
@@ -74,7 +74,7 @@ impl Server<'_> {
 
     /// Makes `session` findable by a service's id. An entry that leads nowhere is harmless.
     pub(super) async fn index(self, session: &Fields, service: &str, its_id: &str) -> Result<()> {
-        let (key, now) = (digest_key([&session.id]), self.0.now());
+        let (key, now) = (digest_key([&*session.id]), self.0.now());
         let add = |old: Option<Record<Index>>| {
             let mut index = old.map(|old| old.value).unwrap_or_default();
             index.retain(|(listed, ends)| *listed != key && *ends > now);

@@ -106,18 +106,18 @@ impl Sessions {
         current: Arc<Current>,
         binding: Option<&str>,
     ) -> impl Future<Output = Result<Session>> + use<> {
-        let binding = binding.map(|binding| digest_key([binding]));
+        let binding = binding.map(|binding| Arc::from(digest_key([binding])));
         current.set_binding(binding.clone());
         Session::load(current, Viewer { rules: self.0.clone(), binding })
     }
 
     /// Says what the request is bound to, for [`user`](Self::user).
     pub(crate) fn bind(current: &Current, binding: Option<&str>) {
-        current.set_binding(binding.map(|binding| digest_key([binding])));
+        current.set_binding(binding.map(|binding| Arc::from(digest_key([binding]))));
     }
 
     /// Who is signed in at this moment of a request. It fails if the browser withheld that.
-    pub(crate) async fn user(&self, current: &Current) -> Result<Option<String>> {
+    pub(crate) async fn user(&self, current: &Current) -> Result<Option<Arc<str>>> {
         let viewer = Viewer { rules: self.0.clone(), binding: current.binding().flatten() };
         current.lock().await.user(&viewer).await
     }

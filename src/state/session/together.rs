@@ -124,7 +124,7 @@ impl Home for Together {
     ) -> Result<Found> {
         let (on_server, session) = (rules.is_on_server(), &new.fields);
         let (text, until) = match on_server {
-            true => (session.id.clone(), session.ends),
+            true => (session.id.to_string(), session.ends),
             false => (session.to_array()?, new.activity.until),
         };
         let key = record_key(on_server);

@@ -119,9 +119,7 @@ impl<'a> Data<'a> {
 
 fn encode(kind: u8, value: &impl Serialize) -> Result<Payload> {
     let failed = |_| Error::mistake("the session does not encode");
-    let size = postcard::experimental::serialized_size(&(kind, value)).map_err(failed)?;
-    let mut bytes = vec![0; size];
-    postcard::to_slice(&(kind, value), &mut bytes).map_err(failed)?;
+    let bytes = postcard::to_io(&(kind, value), Vec::with_capacity(512)).map_err(failed)?;
     Ok(Arc::new(bytes))
 }
 

@@ -263,7 +263,7 @@ impl Home for SessionCookies {
             return Ok(());
         }
         if self.has_read_second
-            && self.held.first.as_ref().is_some_and(|it| it.held.id() == session.id)
+            && self.held.first.as_ref().is_some_and(|it| *it.held.id() == *session.id)
         {
             // It was taken for ended under another binding or other settings.
             front.jar.set_spare(Vec::new());

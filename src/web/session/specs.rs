@@ -74,12 +74,13 @@ impl SessionSpecs {
     ///
     /// That room is no more than the split has saved, so what fitted as one record still fits.
     pub(super) fn with_sign_in(&self, data: &Change, session: &Fields, now: Timestamp) -> usize {
-        let length = |text: &Option<String>| text.as_ref().map_or(0, String::len);
-        let (user, domain) = (length(&session.user), length(&self.identity.domain));
+        let texts =
+            [session.user.as_deref(), session.binding.as_deref(), self.identity.domain.as_deref()];
+        let [user, binding, domain] = texts.map(|text| text.map_or(0, str::len));
         let removal = data.address.removal_len(1);
         let room = if session.user.is_some() {
             let identity = Address::new(&self.identity, None).removal_len(0)
-                + blob_len(IDENTITY + user + length(&session.binding) + domain);
+                + blob_len(IDENTITY + user + binding + domain);
             let needed = (identity + removal).saturating_sub(SIGNING_ALLOWANCE);
             needed.min(SAVED_IF_SIGNED_IN + base64_len(user))
         } else {

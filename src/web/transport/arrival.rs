@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
+use super::chunks::MAX_ATTEMPTS;
 use super::spec::CookieSpec;
 use crate::backend::LoadStatus;
 use crate::backend::client::{Payload, RecordMap};
@@ -66,7 +69,7 @@ impl From<Opened> for Blob {
 /// Every copy of one blob that a request brought.
 #[derive(Default)]
 pub(in crate::web) struct Copies {
-    pub(in crate::web) opened: Vec<Blob>,
+    pub(in crate::web) opened: ArrayVec<Blob, MAX_ATTEMPTS>,
     pub(in crate::web) doubt: Doubt,
     pub(super) failure: Option<OpenError>,
     pub(super) is_withheld: bool,
@@ -97,7 +100,7 @@ impl Copies {
 
     pub(super) fn add(&mut self, spec: &CookieSpec, blob: &[u8], binding: &[u8], now: Timestamp) {
         match spec.sealer.open_at(&spec.purpose, blob, binding, now) {
-            Ok(opened) => self.opened.push(opened.into()),
+            Ok(opened) => _ = self.opened.try_push(opened.into()),
             Err(error) => {
                 let header =
                     str::from_utf8(blob).ok().and_then(|blob| BlobHeader::parse(blob).ok());

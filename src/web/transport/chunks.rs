@@ -12,7 +12,7 @@ use crate::web::request::Incoming;
 const MAX_COOKIE: usize = 4096;
 const MAX_CHUNKS: usize = 64;
 /// Each attempt costs a decryption, and the sender chooses how many duplicates there are.
-const MAX_ATTEMPTS: usize = 8;
+pub(super) const MAX_ATTEMPTS: usize = 8;
 pub(super) const RESPONSE_FRAMING: usize = "set-cookie: \r\n".len();
 pub(super) const REQUEST_FRAMING: usize = "=; ".len();
 
@@ -81,6 +81,10 @@ impl Address {
     /// Shows `visit` each way to put a blob together from the request's cookies.
     pub(super) fn blobs(&self, request: &Incoming, mut visit: impl FnMut(&[u8])) -> Held {
         let (held, firsts) = self.scan(request);
+        if let (&[only], true) = (&firsts[..], held.after_first().is_empty()) {
+            self.join(request, only, |_| 0).inspect(|blob| visit(blob));
+            return held;
+        }
         // Each domain's cookies come in the same order, so those in like positions belong together.
         let has_chunks = held.is_doubled && !held.after_first().is_empty();
         let in_step = firsts.iter().enumerate().rev().filter(|_| has_chunks);

@@ -1,6 +1,6 @@
 //! One blob in cookies.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 
@@ -19,11 +19,12 @@ pub(in crate::web) struct Cookie {
     pub(super) jar: Arc<Jar>,
     pub(in crate::web) address: Address,
     binding: Option<Arc<str>>,
+    held: OnceLock<Held>,
 }
 
 impl Cookie {
     pub(in crate::web) fn new(jar: &Arc<Jar>, address: Address) -> Self {
-        Self { jar: jar.clone(), address, binding: None }
+        Self { jar: jar.clone(), address, binding: None, held: OnceLock::new() }
     }
 
     /// Makes its blob open only for the same `binding`.
@@ -36,7 +37,7 @@ impl Cookie {
     }
 
     fn held(&self) -> Held {
-        self.address.scan(&self.jar.request).0
+        *self.held.get_or_init(|| self.address.scan(&self.jar.request).0)
     }
 
     /// Opens every copy. See [`Copies::patiently`] on `thorough`.
