@@ -213,7 +213,11 @@ impl State {
             let fields = Arc::new(base.fields.with(edit(base.fields.contents.clone())?));
             // A server knows whether the session has gone idle meanwhile. A cookie does not.
             let counts = rules.is_on_server() || rules.still_counts(since, now);
-            let activity = rules.activity(&fields, if counts { now } else { since });
+            let mut activity = rules.activity(&fields, if counts { now } else { since });
+            if rules.is_on_server() && !rules.is_due(&fields, base.activity, now) {
+                // With the same expiry, a database need not update its index.
+                activity = base.activity;
+            }
             let new = Found { fields, activity, version: base.version };
             let written = match viewer.server() {
                 Some(server) => server.write(new).await?,
