@@ -8,6 +8,9 @@ use crate::Timestamp;
 /// words too, so nothing that a client sends can pass for one.
 const MISTAKE: &str = "the application made a mistake: ";
 
+/// Starts the message of an [`Error::lost`], which ends with the record's version.
+const LOST: &str = "a stored value does not open: its key was revoked; the record's version is ";
+
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -113,6 +116,28 @@ impl Error {
     #[cfg(feature = "axum")]
     pub(crate) fn is_mistake(&self) -> bool {
         matches!(self, Self::InvalidInput(message) if message.starts_with(MISTAKE))
+    }
+
+    /// A record that nobody can read again. The message carries its version through any wrapper
+    /// around the store, so that it can be replaced without a race.
+    pub(crate) fn lost(version: u64) -> Self {
+        Self::Corrupt(format!("{LOST}{version}"))
+    }
+
+    pub(crate) fn lost_version(&self) -> Option<u64> {
+        let Self::Corrupt(message) = self else { return None };
+        message.strip_prefix(LOST)?.parse().ok()
+    }
+
+    /// The same failure, for another caller that has waited on the same call to a store.
+    pub(crate) fn again(&self) -> Self {
+        match self {
+            Self::Unavailable(why) => Self::Unavailable(why.clone()),
+            Self::Corrupt(why) => Self::Corrupt(why.clone()),
+            Self::Config(why) => Self::Config(why.clone()),
+            Self::Unsupported(why) => Self::Unsupported(why.clone()),
+            other => Self::Unavailable(other.to_string()),
+        }
     }
 
     pub(crate) fn contended() -> Self {

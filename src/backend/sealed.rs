@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::seal::{Purpose, body_len};
-use crate::storage::{Capabilities, Record, Version};
+use crate::seal::{Opened, Purpose, body_len};
+use crate::storage::contexts::{CLUSTER, IRREPLACEABLE, REPLACEABLE};
+use crate::storage::{Backoff, Capabilities, Record, Version};
 use crate::{Clock, Error, OpenError, Result, Sealer, ServerStorage, StorageService, Timestamp};
 
 /// Seals the values of another store, each bound to its context and key.
@@ -16,6 +17,9 @@ use crate::{Clock, Error, OpenError, Result, Sealer, ServerStorage, StorageServi
 ///
 /// A value opens only while its key is in the ring. For records that may go unwritten for longer
 /// than the ring keeps keys, call [`reseal`](Self::reseal) now and then.
+///
+/// Once its key is revoked, reading a value fails with [`Error::Corrupt`]. The library's sessions,
+/// consent, lockouts, tickets and cluster records read as absent instead, and start afresh.
 #[derive(Clone, Debug)]
 pub struct SealedStore<S> {
     inner: S,
@@ -31,19 +35,50 @@ impl<S: StorageService> SealedStore<S> {
 
     /// Moves the values of a context from replaced keys to the active one, and counts them.
     ///
-    /// Each is an update, which may undo a `touch` that it races with.
+    /// Each is an update, which may undo a `touch` that it races with. A value whose key has been
+    /// revoked is left as it is, with a warning.
     pub async fn reseal(&self, context: &str) -> Result<u64> {
+        self.move_values(context, false).await
+    }
+
+    /// [`reseal`](Self::reseal) for each of the library's own contexts. It passes over values that
+    /// were stored without this wrapper.
+    pub async fn reseal_library(&self) -> Result<u64> {
         let mut moved = 0;
+        for context in IRREPLACEABLE.into_iter().chain(REPLACEABLE) {
+            moved += self.move_values(context, true).await?;
+        }
+        Ok(moved)
+    }
+
+    async fn move_values(&self, context: &str, skips_others: bool) -> Result<u64> {
+        let (mut moved, mut lost) = (0, 0_u64);
         for key in self.inner.keys(context, "").await? {
             let Some(stored) = self.inner.read(context, &key).await? else { continue };
-            let (record, key_replaced) = self.open(context, &key, stored).await?;
-            if key_replaced {
-                let expected = Some(record.version);
-                match self.update(context, &key, &record.value, record.expires, expected).await {
-                    Err(Error::NotFound | Error::VersionMismatch) => {}
-                    outcome => moved += outcome.map(|_| 1)?,
+            let (version, expires) = (Some(stored.version), stored.expires);
+            let opened = match self.open_blob(context, &key, &stored.value).await {
+                Ok(opened) if opened.key_replaced => opened,
+                Ok(_) => continue,
+                Err(OpenError::RevokedKey) => {
+                    lost += 1;
+                    continue;
                 }
+                // The shared ring is a blob too, under a root secret.
+                Err(OpenError::UnknownKey) if skips_others && context == CLUSTER => continue,
+                Err(OpenError::Malformed | OpenError::Authentication) if skips_others => continue,
+                Err(error) => return Err(unreadable(error, stored.version)),
+            };
+            match self.update(context, &key, &text(opened)?, expires, version).await {
+                Err(Error::NotFound | Error::VersionMismatch) => {}
+                outcome => moved += outcome.map(|_| 1)?,
             }
+        }
+        if lost > 0 {
+            tracing::warn!(
+                context,
+                lost,
+                "some values are under a revoked key, and cannot be moved"
+            );
         }
         Ok(moved)
     }
@@ -53,20 +88,31 @@ impl<S: StorageService> SealedStore<S> {
         self.sealer.seal(&self.purpose, value.as_bytes(), &binding(context, key), Timestamp::MAX)
     }
 
-    async fn open(&self, context: &str, key: &str, stored: Record) -> Result<(Record, bool)> {
-        let opened =
-            self.sealer.open_patiently(&self.purpose, &stored.value, &binding(context, key)).await;
-        let opened = opened.map_err(|error| {
-            let why = format!("a stored value does not open: {error}");
-            if error == OpenError::UnknownKey {
-                Error::Unavailable(why)
-            } else {
-                Error::Corrupt(why)
-            }
-        })?;
-        let value = String::from_utf8(opened.plaintext)
-            .map_err(|_| Error::Corrupt("a stored value is not text".into()))?;
-        Ok((Record { value, ..stored }, opened.key_replaced))
+    async fn open_blob(&self, context: &str, key: &str, blob: &str) -> Result<Opened, OpenError> {
+        self.sealer.open_patiently(&self.purpose, blob, &binding(context, key)).await
+    }
+
+    /// `None` if the record is lost, and of a kind that starts afresh.
+    async fn open(&self, context: &str, key: &str, stored: Record) -> Result<Option<Record>> {
+        match self.open_blob(context, key, &stored.value).await {
+            Ok(opened) => Ok(Some(Record { value: text(opened)?, ..stored })),
+            Err(OpenError::RevokedKey) if REPLACEABLE.contains(&context) => Ok(None),
+            Err(error) => Err(unreadable(error, stored.version)),
+        }
+    }
+}
+
+fn text(opened: Opened) -> Result<String> {
+    String::from_utf8(opened.plaintext)
+        .map_err(|_| Error::Corrupt("a stored value is not text".into()))
+}
+
+fn unreadable(error: OpenError, version: Version) -> Error {
+    let why = || format!("a stored value does not open: {error}");
+    match error {
+        OpenError::RevokedKey => Error::lost(version.to_raw()),
+        OpenError::UnknownKey => Error::Unavailable(why()),
+        _ => Error::Corrupt(why()),
     }
 }
 
@@ -87,8 +133,19 @@ impl<S: StorageService> StorageService for SealedStore<S> {
     }
 
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
-        let Some(stored) = self.inner.read(context, key).await? else { return Ok(None) };
-        Ok(Some(self.open(context, key, stored).await?.0))
+        let mut backoff = Backoff::default();
+        loop {
+            let Some(stored) = self.inner.read(context, key).await? else { return Ok(None) };
+            let version = Some(stored.version);
+            if let Some(record) = self.open(context, key, stored).await? {
+                return Ok(Some(record));
+            }
+            // Absent must mean that `create` can succeed.
+            match self.inner.delete(context, key, version).await {
+                Err(Error::VersionMismatch) => backoff.wait().await?,
+                outcome => return outcome.map(|_| None),
+            }
+        }
     }
 
     async fn update(
@@ -112,7 +169,7 @@ impl<S: StorageService> StorageService for SealedStore<S> {
 
     async fn take(&self, context: &str, key: &str) -> Result<Option<Record>> {
         let Some(stored) = self.inner.take(context, key).await? else { return Ok(None) };
-        Ok(Some(self.open(context, key, stored).await?.0))
+        self.open(context, key, stored).await
     }
 
     async fn keys(&self, context: &str, prefix: &str) -> Result<Vec<String>> {

@@ -15,7 +15,7 @@ use crate::encoding::to_json;
 use crate::storage::{Record, check_context, refuse_eviction, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
-const CONTEXT: &str = "sealstore.lease";
+const CONTEXT: &str = crate::storage::contexts::LEASES;
 
 /// Cluster-wide locks, each with an expiry and a fencing token.
 ///

@@ -38,4 +38,4 @@ pub use node::Node;
 pub use registry::{Member, MemberWatch, NodeState, Registry};
 pub use shared_ring::SharedRing;
 
-const CONTEXT: &str = "sealstore.cluster";
+const CONTEXT: &str = crate::storage::contexts::CLUSTER;

@@ -85,7 +85,7 @@ impl SharedRing {
     /// A sealer that follows the ring, within a second, by a Tokio task.
     ///
     /// A cookie, flow token, ticket or stored value under an unknown key waits up to 500 ms for an
-    /// early reload. [`Sealer::open`] cannot wait, and fails until the next one.
+    /// early reload, once for each such key. [`Sealer::open`] cannot wait, and fails until the next one.
     ///
     /// If the store answers that it has no ring, this makes one. If it does not answer, this fails.
     pub async fn sealer(&self) -> Result<Sealer> {

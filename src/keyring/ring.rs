@@ -208,6 +208,10 @@ impl KeyRing {
         }
     }
 
+    pub(crate) fn has(&self, id: KeyId) -> bool {
+        self.key(id).is_some()
+    }
+
     pub(crate) fn is_replaced(&self, id: KeyId, now: Timestamp) -> bool {
         self.key(id).and_then(|key| key.replaced).is_some_and(|replaced| replaced <= now)
             && self.active(now).id != id

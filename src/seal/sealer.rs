@@ -1,5 +1,6 @@
 //! The public face of sealing, which follows the ring as it changes.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
@@ -10,15 +11,16 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::keyed::Keyed;
-use super::{Opened, Prepared, Purpose};
+use super::{BlobHeader, Opened, Prepared, Purpose};
 use crate::background::Ticker;
 use crate::encoding::to_base64;
-use crate::keyring::{FileWatch, KeyFile, KeyRing};
+use crate::keyring::{FileWatch, KeyFile, KeyId, KeyRing};
 use crate::{Clock, Error, OpenError, Result, Timestamp};
 
 pub(crate) const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) const EARLY_RELOAD_GAP: Duration = Duration::from_millis(250);
 const MAX_BINDING: usize = 4096;
+const MAX_STRANGERS: usize = 1024;
 
 /// Seals and opens blobs. Clones are cheap and share one ring.
 ///
@@ -42,6 +44,8 @@ struct Inner {
     clock: Clock,
     source: OnceLock<Source>,
     last_early_reload: Mutex<Option<Instant>>,
+    /// Keys that the ring's source has said it lacks, the oldest first.
+    strangers: Mutex<VecDeque<KeyId>>,
 }
 
 /// How to ask the ring's source for news at once.
@@ -174,12 +178,24 @@ impl Sealer {
         matches!(self.0.source.get(), Some(Source::Remote(_)))
     }
 
-    /// Waits for news from a source that `open` cannot ask, and says whether that answered.
-    pub(crate) async fn catch_up(&self) -> bool {
-        match self.0.source.get() {
-            Some(Source::Remote(reload)) => reload().await,
-            _ => false,
+    /// Waits for news of `key` from a source that `open` cannot ask, and says whether that answered.
+    pub(crate) async fn catch_up(&self, key: KeyId) -> bool {
+        let Some(Source::Remote(reload)) = self.0.source.get() else { return false };
+        let answered = reload().await;
+        if answered && !self.ring().has(key) && !self.is_stranger(key) {
+            let mut strangers = self.0.strangers.lock();
+            if strangers.len() == MAX_STRANGERS {
+                strangers.pop_front();
+            }
+            strangers.push_back(key);
         }
+        answered
+    }
+
+    /// Whether the source has been asked for `key` in vain, so that waiting again is of no use.
+    /// Should it turn up after all, the regular reload brings it.
+    pub(crate) fn is_stranger(&self, key: KeyId) -> bool {
+        self.0.strangers.lock().contains(&key)
     }
 
     /// [`open`](Self::open), for a caller that can wait for an unknown key.
@@ -191,7 +207,11 @@ impl Sealer {
     ) -> Result<Opened, OpenError> {
         match self.open(purpose, blob, binding) {
             Err(OpenError::UnknownKey) if self.can_catch_up() => {
-                self.catch_up().await;
+                let key = BlobHeader::parse(blob)?.key_id;
+                if self.is_stranger(key) {
+                    return Err(OpenError::UnknownKey);
+                }
+                self.catch_up(key).await;
                 self.open(purpose, blob, binding)
             }
             outcome => outcome,
@@ -256,6 +276,7 @@ impl SealerBuilder {
             clock: self.clock,
             source: OnceLock::new(),
             last_early_reload: Mutex::new(None),
+            strangers: Mutex::default(),
         }))
     }
 

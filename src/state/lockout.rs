@@ -10,7 +10,7 @@ use crate::encoding::digest_key;
 use crate::storage::{Record, refuse_eviction};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
-const CONTEXT: &str = "sealstore.lockout";
+const CONTEXT: &str = crate::storage::contexts::LOCKOUTS;
 
 /// Counts attempts across nodes, and locks a subject after too many have failed.
 ///

@@ -16,7 +16,7 @@ mod flow;
 mod lockout;
 mod pairwise;
 mod replay;
-mod revocation;
+pub(crate) mod revocation;
 pub(crate) mod session;
 mod ticket;
 

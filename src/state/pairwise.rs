@@ -9,7 +9,7 @@ use crate::keyring::Secret;
 use crate::storage::{Backoff, refuse_eviction};
 use crate::{Error, Result, ServerStorage, StorageExt};
 
-const CONTEXT: &str = "sealstore.pairwise";
+const CONTEXT: &str = crate::storage::contexts::PAIRWISE;
 
 /// A stable identifier for each user at each service: 40 lower-case hexadecimal digits.
 ///

@@ -7,7 +7,7 @@ use crate::encoding::digest_key;
 use crate::storage::refuse_eviction;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
-const CONTEXT: &str = "sealstore.replay";
+const CONTEXT: &str = crate::storage::contexts::REPLAY_MARKS;
 
 /// Accepts each id once, across all nodes that share the store.
 ///

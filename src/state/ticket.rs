@@ -12,7 +12,7 @@ use crate::encoding::{check_label, digest, digest_key, from_json, random_id, to_
 use crate::seal::Purpose;
 use crate::{Error, Result, Sealer, ServerStorage, StorageExt};
 
-const CONTEXT: &str = "sealstore.ticket";
+const CONTEXT: &str = crate::storage::contexts::TICKETS;
 const MAX_SEALED: usize = 64 << 10;
 
 /// One kind of ticket, such as an authorization code or a SAML artifact.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tower_sessions_core::SessionStore;
 use tower_sessions_core::session::{Id, Record};
@@ -16,14 +17,29 @@ use super::scope::BROWSER;
 use crate::backend::LoadStatus;
 use crate::encoding::digest_key;
 use crate::state::Revocations;
+use crate::state::revocation::Target;
 use crate::{Error, Result, ServerStorage, StorageExt, StorageService, Timestamp, storage};
 
-const CONTEXT: &str = "sealstore.tower";
+const CONTEXT: &str = crate::storage::contexts::TOWER_SESSIONS;
 /// The browser's one record. A new session replaces the old, so the cookie does not grow.
 const ONLY: &str = "s";
+/// A [`Note`], which is there only if it has something to say.
+const NOTE: &str = "n";
 
 /// The session's id, which is empty on a server, and its data.
-type Stored = (String, HashMap<String, Value>);
+type Stored = (String, Data);
+type Data = HashMap<String, Value>;
+type IsAnonymous = dyn Fn(&Data) -> bool + Send + Sync;
+
+/// What decides how a session in the browser is revoked, beyond its data.
+#[derive(Default, Serialize, Deserialize)]
+struct Note {
+    id: String,
+    /// That of a loss of the revocation log which the session began after.
+    stamp: u64,
+    /// Whether it has been signed in, and so may have copies that still are.
+    was_signed_in: bool,
+}
 
 /// Keeps `tower-sessions` sessions in a browser's store, or in any server-side one.
 ///
@@ -49,6 +65,7 @@ type Stored = (String, HashMap<String, Value>);
 pub struct TowerSessionStore {
     place: Place,
     revocations: Option<Revocations>,
+    is_anonymous: Option<Arc<IsAnonymous>>,
 }
 
 #[derive(Clone)]
@@ -61,12 +78,12 @@ impl TowerSessionStore {
     /// Sessions in the browser's store `name`. The `ClientLayer` must wrap the session layer, and
     /// a session must not be loaded or saved from a spawned task.
     pub fn in_browser(name: &str) -> Self {
-        Self { place: Place::Browser(name.into()), revocations: None }
+        Self { place: Place::Browser(name.into()), revocations: None, is_anonymous: None }
     }
 
     /// Sessions in `store`, under digests of their ids.
     pub fn on_server(store: impl ServerStorage + 'static) -> Self {
-        Self { place: Place::Server(Arc::new(store)), revocations: None }
+        Self { place: Place::Server(Arc::new(store)), revocations: None, is_anonymous: None }
     }
 
     /// Revokes a session in the browser when it is deleted, so that copies of its cookies end too.
@@ -74,6 +91,26 @@ impl TowerSessionStore {
     pub fn revocations(mut self, list: Revocations) -> Self {
         self.revocations = Some(list);
         self
+    }
+
+    /// Says by its data whether a session has nobody signed in. Such a session is not revoked when
+    /// it is deleted, since anyone can make them and they would fill the list.
+    ///
+    /// ```
+    /// # let store = sealstore::web::TowerSessionStore::in_browser("data");
+    /// // axum-login keeps its user under this key.
+    /// let store = store.anonymous_if(|data| !data.contains_key("axum-login.data"));
+    /// ```
+    pub fn anonymous_if(
+        mut self,
+        is_anonymous: impl Fn(&HashMap<String, Value>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_anonymous = Some(Arc::new(is_anonymous));
+        self
+    }
+
+    fn is_anonymous(&self, data: &Data) -> bool {
+        self.is_anonymous.as_ref().is_some_and(|is_anonymous| is_anonymous(data))
     }
 
     fn locate(&self, id: &Id) -> Result<Location<'_>> {
@@ -124,13 +161,21 @@ impl TowerSessionStore {
         }
         // tower-sessions is about to replace its own cookie, whether or not that was withheld.
         at.store.allow_overwrite();
+        if let Some(list) = &self.revocations
+            && list.loss().is_some()
+        {
+            at.put_note(Note { stamp: list.stamp_for(None), ..Note::default() }).await?;
+        }
         at.store.put_json(CONTEXT, &at.key, &value, expires).await.map(drop)
     }
 
     async fn update(&self, record: &Record) -> Result<()> {
         let at = self.locate(&record.id)?;
-        if at.in_browser.is_some() && at.find().await?.is_none() {
-            return Err(Error::NotFound);
+        if at.in_browser.is_some() {
+            let old = at.find().await?.ok_or(Error::NotFound)?;
+            if self.is_anonymous(&record.data) && !self.is_anonymous(&old.value.1) {
+                at.put_note(Note { was_signed_in: true, ..at.note().await? }).await?;
+            }
         }
         let value = (&at.id, &record.data);
         at.store.update_json(CONTEXT, &at.key, &value, at.expires(record), None).await.map(drop)
@@ -138,17 +183,23 @@ impl TowerSessionStore {
 
     async fn remove(&self, id: &Id) -> Result<()> {
         let at = self.locate(id)?;
-        if let Some(InBrowser { lifetime, list }) = at.in_browser {
-            if at.find().await?.is_none() {
-                // Under a key that this node lacks, there may be a session that others accept.
-                return list.map_or(Ok(()), |_| at.store.insight().doubt.check());
-            }
-            if let Some(list) = list {
-                // A copy may have been renewed, but only for as long as the store lasts.
-                list.revoke(CONTEXT, &at.id, at.store.now() + lifetime).await?;
-            }
+        let Some(InBrowser { lifetime, list }) = at.in_browser else {
+            return at.store.delete(CONTEXT, &at.key, None).await.map(drop);
+        };
+        let Some(stored) = at.stored().await? else {
+            // Under a key that this node lacks, there may be a session that others accept.
+            return list.map_or(Ok(()), |_| at.store.insight().doubt.check());
+        };
+        if let Some(list) = list
+            && (!self.is_anonymous(&stored.value.1) || at.note().await?.was_signed_in)
+            && !list.has(Target::token(CONTEXT, &at.id)).await?
+        {
+            // A copy may have been renewed, but only for as long as the store lasts. The record
+            // shows whether it once lasted longer.
+            let until = stored.expires.unwrap_or(Timestamp::MAX).max(at.store.now() + lifetime);
+            list.revoke(CONTEXT, &at.id, until).await?;
         }
-        at.store.delete(CONTEXT, &at.key, None).await.map(drop)
+        at.store.delete_context(CONTEXT).await
     }
 }
 
@@ -174,13 +225,33 @@ impl Location<'_> {
         Some(self.in_browser.map_or(asked, |it| asked.min(self.store.now() + it.lifetime)))
     }
 
-    async fn find(&self) -> Result<Option<storage::Record<Stored>>> {
+    /// The session's record, revoked or not.
+    async fn stored(&self) -> Result<Option<storage::Record<Stored>>> {
         let found = self.store.read_json::<Stored>(CONTEXT, &self.key).await?;
-        let Some(found) = found.filter(|found| found.value.0 == self.id) else { return Ok(None) };
-        match self.in_browser.and_then(|it| it.list) {
-            Some(list) if list.is_revoked(CONTEXT, &self.id).await? => Ok(None),
-            _ => Ok(Some(found)),
-        }
+        Ok(found.filter(|found| found.value.0 == self.id))
+    }
+
+    async fn find(&self) -> Result<Option<storage::Record<Stored>>> {
+        let Some(found) = self.stored().await? else { return Ok(None) };
+        let Some(list) = self.in_browser.and_then(|it| it.list) else { return Ok(Some(found)) };
+        let is_revoked = list.has(Target::token(CONTEXT, &self.id)).await?;
+        let may_be_revoked = match list.loss() {
+            Some(loss) => self.note().await?.stamp < loss,
+            None => false,
+        };
+        Ok(Some(found).filter(|_| !is_revoked && !may_be_revoked))
+    }
+
+    async fn note(&self) -> Result<Note> {
+        let note = self.store.read_json::<Note>(CONTEXT, NOTE).await?.map(|note| note.value);
+        Ok(note.filter(|note| note.id == self.id).unwrap_or_default())
+    }
+
+    async fn put_note(&self, note: Note) -> Result<()> {
+        self.store
+            .put_json(CONTEXT, NOTE, &Note { id: self.id.clone(), ..note }, None)
+            .await
+            .map(drop)
     }
 }
 

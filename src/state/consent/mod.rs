@@ -16,7 +16,7 @@ use crate::encoding::digest_key;
 use crate::storage::{Backoff, Version, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, StorageService};
 
-const CONTEXT: &str = "sealstore.consent";
+const CONTEXT: &str = crate::storage::contexts::CONSENT;
 const MAX_DECISIONS: usize = 1_000;
 const MAX_ATTRIBUTES: usize = 256;
 /// Left free in a browser's store, so that a session can be written in the same response.

@@ -1,141 +1,241 @@
 //! The revocation log in the store. It needs neither key listing nor agreed clocks.
 //!
-//! One *head* record holds the newest entries, and changes by versioned writes. When it is full,
-//! its entries become a numbered *page*, which never changes and expires with its last entry. So a
-//! reader that is up to date needs one read, and one that is behind needs only the pages it missed.
+//! One *head* record holds the newest entries, and changes by versioned writes. Once it is full,
+//! the next writer copies its entries to a numbered *page*. So a reader that is up to date needs one
+//! read, and one that is behind needs only the pages it missed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use rand::RngExt;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
-use crate::encoding::{random_id, to_json};
-use crate::storage::{Backoff, Version, replace};
+use super::entry::{Entry, LOST, MAX_STAMP};
+use crate::clock::{DAY, SECOND};
+use crate::encoding::{from_json, random_id};
+use crate::state::CLOCK_MARGIN;
+use crate::storage::{Version, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
-const CONTEXT: &str = "sealstore.revocation";
+const CONTEXT: &str = crate::storage::contexts::REVOCATIONS;
 const HEAD: &str = "head";
-const PAGE_ENTRIES: usize = 64;
-const PARALLEL_READS: u64 = 8;
+/// A head with this many entries takes no more. Earlier releases rely on the same number.
+pub(super) const FULL: usize = 64;
+const MAX_BATCH: usize = 2048;
+const ENTRY_BYTES: usize = 64;
+const MAX_PAGE_NUMBER: u64 = u32::MAX as u64 - 1024;
+const ATTEMPTS: usize = 200;
+/// A page outlasts its entries by this, so that a node whose clock is a day ahead still finds it.
+pub(super) const SLACK: Duration = DAY.saturating_mul(2);
 
-/// The digest of what is revoked, the entry's stamp, and when the entry can be forgotten.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Entry(pub(super) String, pub(super) u64, pub(super) Timestamp);
-
-#[derive(Serialize, Deserialize)]
 pub(super) struct Head {
     /// Random. It changes if the store loses the log.
-    epoch: String,
-    first_page: u64,
-    next_page: u64,
+    pub(super) epoch: String,
+    pub(super) first_page: u64,
+    pub(super) next_page: u64,
     /// Orders entries and sign-ins. It rises with each entry. It also keeps up with the clock, but
-    /// only so that a log which starts again does not start below the old one.
+    /// only so that a log which starts again does not start far below the old one.
     pub(super) stamp: u64,
     pub(super) entries: Vec<Entry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) loss: Option<Loss>,
 }
 
-/// How far a reader has come.
-#[derive(Clone, Default)]
-pub(super) struct Cursor {
-    epoch: String,
-    next_page: u64,
+/// What was unreadable, so that a node which had read it can tell that it lacks nothing.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Loss {
+    /// That of the entry which says so.
+    pub(super) stamp: u64,
+    /// The version of the earlier head, if the whole log was lost.
+    pub(super) head: Option<u64>,
+    /// Otherwise, pages below this number.
+    pub(super) before_page: u64,
+}
+
+pub(super) enum Page {
+    Found(Vec<Entry>),
+    Absent,
+    /// Its key was revoked.
+    Unreadable(Version),
+}
+
+/// A change that took effect.
+pub(super) struct Written {
+    /// The entries of the head as it was, if they have become a page.
+    pub(super) page: Option<Vec<Entry>>,
+    pub(super) head: Head,
+    pub(super) version: Version,
+    /// How long the successful attempt took.
+    pub(super) took: Duration,
 }
 
 pub(super) struct Log(pub(super) Arc<dyn ServerStorage>);
 
+impl Head {
+    /// Gives out a stamp that is at least `floor`.
+    pub(super) fn next_stamp(&mut self, floor: Timestamp) -> u64 {
+        self.stamp = self.stamp.saturating_add(1).max(floor.as_millis()).min(MAX_STAMP);
+        self.stamp
+    }
+
+    /// Records that entries have been lost. Its stamp passes that of any session so far, even one
+    /// that follows a revocation from a node whose clock is ahead.
+    pub(super) fn declare_loss(&mut self, head: Option<Version>, now: Timestamp) {
+        let stamp = self.next_stamp(now + CLOCK_MARGIN * 2 + SECOND);
+        self.entries.push(Entry { target: *LOST, stamp, until: Timestamp::MAX });
+        self.loss =
+            Some(Loss { stamp, head: head.map(Version::to_raw), before_page: self.next_page });
+        tracing::error!(
+            "the revocation log is sealed under a revoked key; unless a running node can write it \
+             back, earlier sessions are over and tokens cannot be checked"
+        );
+    }
+}
+
 impl Log {
-    /// Everything from `cursor` on, with some repeats, and the cursor for next time.
-    pub(super) async fn read(&self, cursor: &Cursor, known_stamp: u64) -> Result<(Head, Cursor)> {
-        let (mut head, version) = self.head(known_stamp).await?;
-        // The log has started again, below the stamps that this node gives to sessions.
-        if head.stamp < known_stamp {
-            head.stamp = known_stamp;
-            replace(&self.0, CONTEXT, HEAD, &to_json(&head)?, None, Some(version)).await?;
-        }
-        let seen = if cursor.epoch == head.epoch { cursor.next_page } else { 0 };
-        for start in (seen.max(head.first_page)..head.next_page).step_by(PARALLEL_READS as usize) {
-            let numbers = start..head.next_page.min(start.saturating_add(PARALLEL_READS));
-            let pages = try_join_all(numbers.map(|number| self.page(&head.epoch, number))).await?;
-            head.entries.extend(pages.into_iter().flatten());
-        }
-        let cursor = Cursor { epoch: head.epoch.clone(), next_page: head.next_page };
-        Ok((head, cursor))
+    /// The most entries that one write may add.
+    pub(super) fn batch_limit(&self) -> usize {
+        (self.0.capabilities().max_value_bytes / ENTRY_BYTES)
+            .saturating_sub(2 * FULL)
+            .clamp(1, MAX_BATCH)
     }
 
-    pub(super) async fn append(
-        &self,
-        digest: String,
-        until: Timestamp,
-        known_stamp: u64,
-    ) -> Result<Entry> {
-        let mut backoff = Backoff::default();
-        loop {
-            let (mut head, version) = self.head(known_stamp).await?;
-            if head.entries.len() >= PAGE_ENTRIES {
-                self.turn_page(&mut head).await?;
-            }
-            head.stamp =
-                head.stamp.max(known_stamp).saturating_add(1).max(self.0.now().as_millis());
-            let entry = Entry(digest.clone(), head.stamp, until);
-            head.entries.push(entry.clone());
-            if replace(&self.0, CONTEXT, HEAD, &to_json(&head)?, None, Some(version))
-                .await?
-                .is_some()
-            {
-                return Ok(entry);
-            }
-            backoff.wait().await?;
-        }
-    }
-
-    /// Writers that race here all saw the same full head, so they write the same page.
-    async fn turn_page(&self, head: &mut Head) -> Result<()> {
-        let full = std::mem::take(&mut head.entries);
-        let until = full.iter().map(|entry| entry.2).max();
-        self.0.put_json(CONTEXT, &page_key(&head.epoch, head.next_page), &full, until).await?;
-        // The few entries left on an old page move to the head. Otherwise one long-lived entry
-        // would make every starting node ask for all the expired pages that follow it.
-        for _ in (head.first_page..head.next_page).take(4) {
-            let mut live = self.page(&head.epoch, head.first_page).await?;
-            live.retain(|entry| entry.2 > self.0.now());
-            if head.entries.len() + live.len() > PAGE_ENTRIES / 2 {
-                break;
-            }
-            head.entries.extend(live);
-            head.first_page += 1;
-        }
-        head.next_page = head.next_page.saturating_add(1);
-        Ok(())
-    }
-
-    async fn page(&self, epoch: &str, number: u64) -> Result<Vec<Entry>> {
-        let page = self.0.read_json(CONTEXT, &page_key(epoch, number)).await?;
-        Ok(page.map(|page| page.value).unwrap_or_default())
-    }
-
-    async fn head(&self, known_stamp: u64) -> Result<(Head, Version)> {
-        let mut backoff = Backoff::default();
-        loop {
-            if let Some(head) = self.0.read_json(CONTEXT, HEAD).await? {
-                return Ok((head.value, head.version));
-            }
-            if known_stamp > 0 {
-                tracing::warn!("the store has lost the revocation log; starting a new one");
-            }
-            let stamp = self.0.now().as_millis().max(known_stamp);
-            let head = Head {
-                epoch: random_id(),
-                first_page: 0,
-                next_page: 0,
-                stamp,
-                entries: Vec::new(),
+    /// The head. If there is none that can be read, a new log starts at `known_stamp` or above.
+    pub(super) async fn head(&self, known_stamp: u64) -> Result<(Head, Version)> {
+        for _ in 0..ATTEMPTS {
+            let unreadable = match self.0.read(CONTEXT, HEAD).await {
+                Ok(Some(record)) => return Ok((parse_head(&record.value)?, record.version)),
+                Ok(None) => None,
+                Err(error) => Some(Version::from_raw(error.lost_version().ok_or(error)?)),
             };
-            match self.0.create_json(CONTEXT, HEAD, &head, None).await {
-                Err(Error::AlreadyExists) => backoff.wait().await?,
-                outcome => return Ok((head, outcome?)),
+            let now = self.0.now();
+            let (epoch, stamp) = (random_id(), now.as_millis().max(known_stamp));
+            let mut head =
+                Head { epoch, first_page: 0, next_page: 0, stamp, entries: Vec::new(), loss: None };
+            if unreadable.is_some() {
+                head.declare_loss(unreadable, now);
+            }
+            if let Some(version) =
+                replace(&self.0, CONTEXT, HEAD, &json(&head)?, None, unreadable).await?
+            {
+                return Ok((head, version));
+            }
+        }
+        Err(Error::contended())
+    }
+
+    pub(super) async fn page(&self, epoch: &str, number: u64) -> Result<Page> {
+        match self.0.read(CONTEXT, &page_key(epoch, number)).await {
+            Ok(Some(record)) => from_json(&record.value).map(Page::Found),
+            Ok(None) => Ok(Page::Absent),
+            Err(error) => {
+                Ok(Page::Unreadable(Version::from_raw(error.lost_version().ok_or(error)?)))
             }
         }
     }
+
+    /// Applies `edit` to a head that has room. It runs again if another node gets in between, and
+    /// returns `false` to give up.
+    pub(super) async fn change(
+        &self,
+        known_stamp: u64,
+        mut edit: impl FnMut(&mut Head) -> bool + Send,
+    ) -> Result<Option<Written>> {
+        for _ in 0..ATTEMPTS {
+            let began = Instant::now();
+            let (mut head, seen) = self.head(known_stamp).await?;
+            let number = head.next_page;
+            let page = (head.entries.len() >= FULL).then(|| std::mem::take(&mut head.entries));
+            head.next_page += u64::from(page.is_some());
+            head.stamp = head.stamp.max(known_stamp);
+            if !edit(&mut head) {
+                return Ok(None);
+            }
+            if let Some(page) = &page {
+                self.write_page(&head.epoch, number, page).await?;
+                // A reader knows by the head's entries that the log has not been rolled back.
+                if head.entries.is_empty() {
+                    head.entries.extend(page.last());
+                }
+            }
+            if let Some(version) =
+                replace(&self.0, CONTEXT, HEAD, &json(&head)?, None, Some(seen)).await?
+            {
+                return Ok(Some(Written { page, head, version, took: began.elapsed() }));
+            }
+            pause(began.elapsed()).await;
+        }
+        Err(Error::contended())
+    }
+
+    /// Writers that race here all saw the same full head, so they write the same page. Only after
+    /// a rollback can another be there, and then nothing in either is dropped.
+    async fn write_page(&self, epoch: &str, number: u64, entries: &[Entry]) -> Result<()> {
+        let (key, mut entries, mut seen) = (page_key(epoch, number), entries.to_vec(), None);
+        for _ in 0..ATTEMPTS {
+            let expires = entries.iter().map(|entry| entry.until + SLACK).max();
+            if replace(&self.0, CONTEXT, &key, &json(&entries)?, expires, seen).await?.is_some() {
+                return Ok(());
+            }
+            let (other, version) = match self.0.read(CONTEXT, &key).await {
+                Ok(Some(record)) => (from_json::<Vec<Entry>>(&record.value)?, Some(record.version)),
+                Ok(None) => (Vec::new(), None),
+                Err(error) => {
+                    (Vec::new(), Some(Version::from_raw(error.lost_version().ok_or(error)?)))
+                }
+            };
+            if other.starts_with(&entries) {
+                return Ok(());
+            }
+            let own: hashbrown::HashSet<_> = entries.iter().copied().collect();
+            entries.extend(other.into_iter().filter(|entry| !own.contains(entry)));
+            seen = version;
+        }
+        Err(Error::contended())
+    }
+
+    /// Puts the entry that tells of the loss in place of an unreadable page.
+    pub(super) async fn replace_page(
+        &self,
+        epoch: &str,
+        number: u64,
+        seen: Version,
+        lost: Entry,
+    ) -> Result<()> {
+        let (key, text) = (page_key(epoch, number), json(&[lost])?);
+        replace(&self.0, CONTEXT, &key, &text, Some(lost.until), Some(seen)).await.map(drop)
+    }
+
+    /// Lets a page go whose live entries have been written again. A failure only costs space.
+    pub(super) async fn retire_page(&self, epoch: &str, number: u64) {
+        _ = self.0.touch(CONTEXT, &page_key(epoch, number), self.0.expires_in(SLACK)).await;
+    }
+}
+
+/// Waits for a random part of `longest`, so that nodes which compete for the head fall out of step.
+pub(super) async fn pause(longest: Duration) {
+    let pause = longest.min(SECOND).mul_f64(rand::rng().random());
+    // A timer would round a shorter one up.
+    if pause >= Duration::from_millis(1) {
+        tokio::time::sleep(pause).await;
+    }
+}
+
+fn parse_head(text: &str) -> Result<Head> {
+    let head: Head = from_json(text)?;
+    if head.first_page <= head.next_page
+        && head.next_page <= MAX_PAGE_NUMBER
+        && head.stamp <= MAX_STAMP
+    {
+        return Ok(head);
+    }
+    Err(Error::Corrupt("the head of the revocation log is out of range".into()))
+}
+
+fn json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(|_| Error::mistake("the revocation log does not encode"))
 }
 
 fn page_key(epoch: &str, number: u64) -> String {

@@ -90,7 +90,7 @@ impl Viewer {
             // Anyone can make anonymous sessions, so those must not fill the list.
             (None, Some(list)) if !claim.is_anonymous && now < claim.ends + CLOCK_MARGIN => {
                 let target = Target::session(&claim.id);
-                match list.judge(&[(target, 0)], list.now()) {
+                match list.judge(&[(target, 0)], None) {
                     Verdict::Ended => Ok(()),
                     _ => list.add(target, claim.ends).await,
                 }
@@ -263,7 +263,7 @@ impl State {
             id: random_id().into(),
             created: now,
             ends: now + rules.absolute.min(self.home.lifetime()),
-            stamp: rules.revocations.as_ref().map_or(0, |list| list.stamp()),
+            stamp: rules.revocations.as_ref().map_or(0, |list| list.stamp_for(user)),
             user: user.map(Into::into),
             binding: viewer.binding.clone(),
             contents,

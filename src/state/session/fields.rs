@@ -14,7 +14,7 @@ use crate::encoding::from_json;
 use crate::{Error, Result, Timestamp};
 
 /// The context of sessions, on a server and in a browser's store.
-pub(crate) const CONTEXT: &str = "sealstore.session";
+pub(crate) const CONTEXT: &str = crate::storage::contexts::SESSIONS;
 
 /// One session. Only `contents` ever changes.
 #[derive(Clone)]

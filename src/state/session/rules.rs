@@ -1,6 +1,6 @@
 //! Whether a session is valid, and when it is renewed.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -9,8 +9,6 @@ use super::fields::{Activity, Fields};
 use crate::state::CLOCK_MARGIN;
 use crate::state::revocation::{Revocations, Target, Verdict};
 use crate::{Result, ServerStorage, Timestamp};
-
-pub(super) static EVERYONE: LazyLock<Target> = LazyLock::new(|| Target::new(["everyone"]));
 
 /// The settings of [`Sessions`](super::Sessions).
 #[derive(Clone)]
@@ -31,11 +29,8 @@ impl Rules {
         if now >= end || session.created > horizon {
             return Verdict::Ended;
         }
-        let Some(list) = &self.revocations else { return Verdict::Valid };
-        if session.stamp > horizon.as_millis() && session.stamp > list.stamp() {
-            return Verdict::Ended;
-        }
-        list.judge(&targets(session), list.now())
+        let ask = |list: &Revocations| list.judge(&targets(session), Some(session.stamp));
+        self.revocations.as_ref().map_or(Verdict::Valid, ask)
     }
 
     /// Waits for a fresher revocation list if the judgement needs one.
@@ -46,11 +41,12 @@ impl Rules {
         now: Timestamp,
     ) -> Result<bool> {
         let mut verdict = self.judge(session, Some(activity), now);
-        if let (Verdict::NeedsRefresh, Some(list)) = (verdict, &self.revocations) {
+        if let (Verdict::NeedsRefresh | Verdict::Unknown, Some(list)) = (verdict, &self.revocations)
+        {
             Box::pin(list.catch_up()).await?;
             verdict = self.judge(session, Some(activity), now);
         }
-        Ok(verdict != Verdict::Ended)
+        Ok(matches!(verdict, Verdict::Valid | Verdict::NeedsRefresh))
     }
 
     /// Whether the session is known to be over, however active its browser has been.
@@ -87,7 +83,7 @@ impl Rules {
 /// What would end `session` if it was revoked after the stamp beside it.
 fn targets(session: &Fields) -> ArrayVec<(Target, u64), 3> {
     let mut targets = ArrayVec::new();
-    targets.push((*EVERYONE, session.stamp));
+    targets.push((Target::everyone(), session.stamp));
     targets.push((Target::session(&session.id), 0));
     if let Some(user) = &session.user {
         targets.push((Target::user(user), session.stamp));

@@ -8,7 +8,7 @@ use crate::encoding::digest_key;
 use crate::storage::Record;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
-const BY_SERVICE: &str = "sealstore.session.service";
+const BY_SERVICE: &str = crate::storage::contexts::SESSIONS_BY_SERVICE;
 /// The most sessions that one service's id leads to. Beyond that, the oldest is not found by it.
 const MAX_BY_SERVICE: usize = 100;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::current::{Current, Viewer};
 use super::handle::Session;
 use super::info::SessionInfo;
-use super::rules::{EVERYONE, Rules};
+use super::rules::Rules;
 use super::server::Server;
 use super::together::Together;
 use crate::clock::{HOUR, MINUTE};
@@ -126,18 +126,21 @@ impl Sessions {
     pub async fn revoke_session(&self, id: &str) -> Result<()> {
         match &self.0.server {
             Some(server) => Server(&**server).delete(id).await,
-            None => self.revoke(Target::session(id)).await,
+            None => {
+                let list = self.list()?;
+                list.add(Target::session(id), list.end_of_any_session()).await
+            }
         }
     }
 
-    /// Ends all of a user's sessions so far. It needs a revocation list.
+    /// Ends all of a user's sessions so far, whatever timeouts they have. It needs a revocation list.
     pub async fn revoke_user(&self, user: &str) -> Result<()> {
-        self.revoke(Target::user(user)).await
+        self.list()?.add_sweeping(Target::user(user)).await
     }
 
     /// Ends everyone's sessions so far. It needs a revocation list.
     pub async fn revoke_all(&self) -> Result<()> {
-        self.revoke(*EVERYONE).await
+        self.list()?.add_sweeping(Target::everyone()).await
     }
 
     /// The live sessions that `service` knows by `session_id`, for a logout that it starts.
@@ -166,10 +169,9 @@ impl Sessions {
         check_lifetime("the absolute timeout", self.0.absolute)
     }
 
-    async fn revoke(&self, target: Target) -> Result<()> {
+    fn list(&self) -> Result<&Revocations> {
         let unsupported = || Error::Unsupported("this needs `Sessions::revocations`".into());
-        let list = self.0.revocations.as_ref().ok_or_else(unsupported)?;
-        list.add(target, list.now() + self.0.absolute).await
+        self.0.revocations.as_ref().ok_or_else(unsupported)
     }
 }
 

@@ -73,6 +73,8 @@ pub(in crate::web) struct Copies {
     pub(in crate::web) doubt: Doubt,
     pub(super) failure: Option<OpenError>,
     pub(super) is_withheld: bool,
+    /// A key that causes the doubt, and if possible one that is still worth asking for.
+    pub(super) unknown_key: Option<KeyId>,
 }
 
 impl Copies {
@@ -84,13 +86,12 @@ impl Copies {
         gather: impl Fn() -> Self,
     ) -> Self {
         let copies = gather();
-        if copies.doubt == Doubt::None
-            || !sealer.can_catch_up()
-            || !(thorough || copies.opened.is_empty())
-        {
-            return copies;
+        let is_worth_asking = sealer.can_catch_up() && (thorough || copies.opened.is_empty());
+        let Some(key) = copies.unknown_key.filter(|_| is_worth_asking) else { return copies };
+        if !thorough && sealer.is_stranger(key) {
+            return Self { doubt: Doubt::None, ..copies };
         }
-        let is_up_to_date = Box::pin(sealer.catch_up()).await;
+        let is_up_to_date = Box::pin(sealer.catch_up(key)).await;
         let mut copies = gather();
         if copies.doubt != Doubt::None {
             copies.doubt = if is_up_to_date { Doubt::None } else { Doubt::Passing };
@@ -104,10 +105,12 @@ impl Copies {
             Err(error) => {
                 let header =
                     str::from_utf8(blob).ok().and_then(|blob| BlobHeader::parse(blob).ok());
-                let may_be_live =
-                    |header: BlobHeader| header.expires + CLOCK_MARGIN > spec.sealer.now();
-                if error == OpenError::UnknownKey && header.is_some_and(may_be_live) {
+                let may_be_live = |it: &BlobHeader| it.expires + CLOCK_MARGIN > spec.sealer.now();
+                if let (OpenError::UnknownKey, Some(header)) = (error, header.filter(may_be_live)) {
                     self.doubt = Doubt::Lasting;
+                    if self.unknown_key.is_none_or(|key| spec.sealer.is_stranger(key)) {
+                        self.unknown_key = Some(header.key_id);
+                    }
                 }
                 self.fail(error);
             }

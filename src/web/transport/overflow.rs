@@ -20,7 +20,7 @@ use crate::seal::body_len;
 use crate::web::budget::Reason;
 use crate::{Error, OpenError, Result, ServerStorage, StorageExt, Timestamp};
 
-const CONTEXT: &str = "sealstore.overflow";
+const CONTEXT: &str = crate::storage::contexts::OVERFLOW;
 const KIND: u8 = 2;
 const ID_LEN: usize = 22;
 

@@ -1,0 +1,320 @@
+//! A node's copy of the log, and how far it has read. Nothing here waits.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use hashbrown::HashSet;
+
+use super::entry::{Entry, LOST, MENDED, Target};
+use super::log::{Head, SLACK, Written};
+use super::table::{PARTS, Position, Table};
+use crate::Timestamp;
+use crate::state::CLOCK_MARGIN;
+use crate::storage::Version;
+
+pub(super) struct LocalCopy {
+    pub(super) table: Table,
+    /// The highest stamp known.
+    pub(super) stamp: u64,
+    /// When the last complete read began.
+    pub(super) refreshed: Timestamp,
+    pub(super) cursor: Cursor,
+    /// The pages that have been read, from the log's first.
+    pub(super) pages: BTreeMap<u64, PageInfo>,
+    /// Whether entries may be missing from the log.
+    pub(super) needs_survey: bool,
+    /// After a rollback, the page number that the head had reached before.
+    pub(super) lowest_next_page: u64,
+    /// The stamp of a loss that this node can make good.
+    pub(super) can_mend: Option<u64>,
+    /// The stamp of a loss that nobody has made good.
+    open_loss: Option<u64>,
+    /// The targets whose position is `WRITTEN`.
+    unconfirmed: Vec<Target>,
+    /// Recent entries that a higher stamp has replaced in `table`.
+    superseded: HashSet<(Target, u64)>,
+    fork: Option<Fork>,
+    /// The highest stamps up to the page before the newest, and up to the newest.
+    page_stamps: [u64; 2],
+}
+
+/// The last page or head that was read.
+#[derive(Clone, Default)]
+pub(super) struct Cursor {
+    pub(super) epoch: String,
+    pub(super) first_page: u64,
+    pub(super) page: u64,
+    /// How many entries it had, and their hash. Unless the log is rolled back, they stay there.
+    pub(super) count: usize,
+    hash: u64,
+    /// The head's version and stamp, if everything up to it has been read.
+    pub(super) head: Option<(Version, u64)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct PageInfo {
+    pub(super) entries: usize,
+    pub(super) until: Timestamp,
+}
+
+/// The log has gone back to an earlier state, and may since have given out stamps again.
+#[derive(Clone, Copy)]
+struct Fork {
+    /// No entry that was made after the fork has a lower stamp.
+    since: u64,
+    /// The highest stamp before it, and that of the last revocation of everyone.
+    stamp: u64,
+    everyone: u64,
+    /// Whether the epoch has stayed, so that a node of an earlier release has not noticed.
+    is_rollback: bool,
+}
+
+fn hash(entries: &[Entry]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    entries.hash(&mut hasher);
+    hasher.finish()
+}
+
+impl Cursor {
+    /// Whether `entries`, which are now at the cursor's page, go on from what was read there.
+    pub(super) fn is_continued_by(&self, entries: &[Entry]) -> bool {
+        self.count == 0 || entries.get(..self.count).is_some_and(|seen| hash(seen) == self.hash)
+    }
+}
+
+impl LocalCopy {
+    pub(super) fn new(now: Timestamp) -> Self {
+        Self {
+            table: Table::new(),
+            stamp: 0,
+            refreshed: now,
+            cursor: Cursor::default(),
+            pages: BTreeMap::new(),
+            needs_survey: false,
+            lowest_next_page: 0,
+            can_mend: None,
+            open_loss: None,
+            unconfirmed: Vec::new(),
+            superseded: HashSet::new(),
+            fork: None,
+            page_stamps: [0; 2],
+        }
+    }
+
+    pub(super) fn has_any(&self, targets: &[(Target, u64)], now: Timestamp) -> bool {
+        targets.iter().any(|&(target, since)| {
+            self.table
+                .get(target)
+                .is_some_and(|(entry, _)| entry.stamp > since && entry.until > now)
+        })
+    }
+
+    /// The stamp below which this node may lack entries.
+    pub(super) fn loss(&self) -> Option<u64> {
+        self.open_loss.filter(|_| self.open_loss != self.can_mend)
+    }
+
+    /// The time by which entries may be dropped. It takes a page of writes to move it, so one node
+    /// whose clock is ahead drops nothing that is live.
+    pub(super) fn trusted_time(&self, now: Timestamp) -> Timestamp {
+        Timestamp::from_millis(self.page_stamps[0]).clamp(now - SLACK, now)
+    }
+
+    /// Notes whether this node had read what `head` says is lost. Call it before reading on.
+    pub(super) fn consider_loss(&mut self, head: &Head) -> bool {
+        let Some(loss) = head.loss.filter(|loss| loss.stamp > self.table.stamp(*LOST)) else {
+            return false;
+        };
+        let cursor = &self.cursor;
+        let had_read = match (loss.head, cursor.head) {
+            (Some(lost), Some((read, _))) => read.to_raw() == lost,
+            (None, Some(_)) => cursor.epoch == head.epoch && cursor.page >= loss.before_page,
+            (_, None) => false,
+        };
+        if had_read && self.loss().is_none() {
+            self.can_mend = Some(loss.stamp);
+            self.learn(
+                Entry { target: *LOST, stamp: loss.stamp, until: Timestamp::MAX },
+                Position::MISSING,
+            );
+        }
+        true
+    }
+
+    /// The log is not as this node left it. Call it before [`start_over`](Self::start_over).
+    pub(super) fn note_fork(&mut self, head: &Head) {
+        tracing::warn!(
+            "the store has lost part of the revocation log, which this node will restore"
+        );
+        let is_rollback = head.epoch == self.cursor.epoch;
+        self.lowest_next_page = if is_rollback { self.cursor.page + 1 } else { 0 };
+        let since = (self.refreshed - CLOCK_MARGIN).as_millis();
+        let since = self.fork.map_or(since, |earlier| earlier.since.min(since));
+        let everyone = self.table.stamp(Target::everyone());
+        self.fork = Some(Fork { since, stamp: self.stamp, everyone, is_rollback });
+    }
+
+    /// Forgets where entries were seen, to read the whole log again.
+    pub(super) fn start_over(&mut self, head: &Head) {
+        for part in 0..PARTS {
+            self.table.sweep(part, |_, position| {
+                if *position != Position::WRITTEN {
+                    *position = Position::MISSING;
+                }
+                true
+            });
+        }
+        self.cursor =
+            Cursor { epoch: head.epoch.clone(), page: head.first_page, ..Cursor::default() };
+        (self.pages, self.page_stamps, self.needs_survey) = (BTreeMap::new(), [0; 2], true);
+    }
+
+    /// Takes in the page `number`, which is the cursor's or the one after.
+    pub(super) fn read_page(&mut self, number: u64, entries: &[Entry], now: Timestamp) {
+        self.read(number, entries, now);
+        let until =
+            entries.iter().map(|entry| entry.until).max().unwrap_or(Timestamp::from_millis(0));
+        if self.pages.insert(number, PageInfo { entries: entries.len(), until }).is_none() {
+            let highest =
+                entries.iter().map(|entry| entry.stamp).fold(self.page_stamps[1], u64::max);
+            self.page_stamps = [self.page_stamps[1], highest];
+        }
+    }
+
+    /// Takes in the head, after all of its pages.
+    pub(super) fn read_head(&mut self, head: &Head, version: Version, now: Timestamp) {
+        self.read(head.next_page, &head.entries, now);
+        (self.cursor.first_page, self.cursor.head) = (head.first_page, Some((version, head.stamp)));
+        self.pages = self.pages.split_off(&head.first_page);
+        self.stamp = self.stamp.max(head.stamp);
+        if head.next_page >= self.lowest_next_page {
+            self.lowest_next_page = 0;
+        }
+        self.fork = self.fork.filter(|fork| head.stamp < fork.stamp);
+    }
+
+    fn read(&mut self, number: u64, entries: &[Entry], now: Timestamp) {
+        let known = if number == self.cursor.page { self.cursor.count } else { 0 };
+        for &entry in entries.iter().skip(known).filter(|entry| entry.until + SLACK > now) {
+            match self.fork.filter(|_| self.is_news(entry, now)) {
+                Some(fork) => self.learn_after_fork(entry, Position::page(number), fork),
+                None => self.learn(entry, Position::page(number)),
+            }
+        }
+        let cursor = &mut self.cursor;
+        (cursor.page, cursor.count, cursor.hash, cursor.head) =
+            (number, entries.len(), hash(entries), None);
+    }
+
+    fn is_news(&self, entry: Entry, now: Timestamp) -> bool {
+        entry.until > now
+            && ![*LOST, *MENDED].contains(&entry.target)
+            && self.table.stamp(entry.target) != entry.stamp
+            && !self.superseded.contains(&(entry.target, entry.stamp))
+    }
+
+    /// A session's stamp can come from an entry that the log has lost. A later entry with a lower
+    /// stamp would miss that session, so it is raised.
+    fn learn_after_fork(&mut self, entry: Entry, position: Position, fork: Fork) {
+        let is_recent = entry.stamp >= fork.since;
+        let passed = match entry.target == Target::everyone() {
+            true => fork.stamp,
+            false => self.table.stamp(entry.target).min(fork.stamp).max(fork.everyone),
+        };
+        if is_recent && entry.stamp <= passed {
+            self.superseded.insert((entry.target, entry.stamp));
+            self.learn(Entry { stamp: passed + 1, ..entry }, Position::MISSING);
+        } else if is_recent && fork.is_rollback {
+            // A node of an earlier release believes that it has read this page.
+            self.learn(entry, Position::MISSING);
+        } else {
+            self.learn(entry, position);
+        }
+    }
+
+    pub(super) fn learn(&mut self, entry: Entry, position: Position) {
+        let (known, known_at) = self.table.get(entry.target).unwrap_or((entry, position));
+        let merged = Entry {
+            stamp: known.stamp.max(entry.stamp),
+            until: known.until.max(entry.until),
+            ..entry
+        };
+        let position = match (merged == entry, merged == known) {
+            (true, _) => position,
+            (false, true) => known_at,
+            // Neither alone says all of it.
+            (false, false) => Position::MISSING,
+        };
+        self.table.set(merged, position);
+        if known.stamp != entry.stamp {
+            self.superseded.insert((entry.target, known.stamp.min(entry.stamp)));
+        }
+        self.needs_survey |= position == Position::MISSING;
+        self.stamp = self.stamp.max(entry.stamp);
+        if [*LOST, *MENDED].contains(&entry.target) {
+            self.open_loss =
+                Some(self.table.stamp(*LOST)).filter(|&lost| lost > self.table.stamp(*MENDED));
+        }
+    }
+
+    /// Takes in what this node has written. If `may_advance`, and it had read all that went before,
+    /// it need not read that back.
+    pub(super) fn wrote(
+        &mut self,
+        own: &[Entry],
+        written: &Written,
+        may_advance: bool,
+        now: Timestamp,
+    ) {
+        let Written { page, head, version, .. } = written;
+        let number = head.next_page - u64::from(page.is_some());
+        let is_next = may_advance
+            && self.cursor.head.is_some()
+            && (&self.cursor.epoch, self.cursor.page) == (&head.epoch, number)
+            && self.cursor.is_continued_by(page.as_ref().unwrap_or(&head.entries))
+            && head.loss.is_none_or(|loss| loss.stamp <= self.table.stamp(*LOST))
+            && self.fork.is_none();
+        if is_next {
+            if let Some(page) = page {
+                self.read_page(number, page, now);
+            }
+            return self.read_head(head, *version, now);
+        }
+        for &entry in own {
+            // A read may have found it already, and would not look there again.
+            let has_read = |(known, at): (Entry, Position)| {
+                known == entry && at == Position::page(head.next_page)
+            };
+            if !(self.cursor.epoch == head.epoch
+                && self.table.get(entry.target).is_some_and(has_read))
+            {
+                self.learn(entry, Position::WRITTEN);
+                self.unconfirmed.push(entry.target);
+            }
+        }
+    }
+
+    /// How many writes a read that begins now must find.
+    pub(super) fn unconfirmed(&self) -> usize {
+        self.unconfirmed.len()
+    }
+
+    /// A read that began at `began` is complete. Any of the first `expected` writes that it has not
+    /// found is lost.
+    pub(super) fn finish_read(&mut self, began: Timestamp, expected: usize) {
+        let later = self.unconfirmed.split_off(expected);
+        for target in std::mem::replace(&mut self.unconfirmed, later) {
+            if let Some((entry, Position::WRITTEN)) = self.table.get(target) {
+                self.learn(entry, Position::MISSING);
+            }
+        }
+        self.refreshed = began;
+    }
+
+    pub(super) fn forget_superseded(&mut self) {
+        let since =
+            self.fork.map_or((self.refreshed - CLOCK_MARGIN).as_millis(), |fork| fork.since);
+        self.superseded.retain(|&(_, stamp)| stamp >= since);
+        self.superseded.shrink_to_fit();
+    }
+}

@@ -1,0 +1,146 @@
+//! Bringing the copy up to date. Callers share one read, and it keeps its progress.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use futures_util::{StreamExt, stream};
+use parking_lot::RwLock;
+
+use super::copy::LocalCopy;
+use super::entry::{Entry, LOST};
+use super::log::{Head, Log, Loss, Page, Written};
+use super::table::Position;
+use crate::state::CLOCK_MARGIN;
+use crate::storage::Version;
+use crate::{Error, Result, StorageExt, Timestamp};
+
+const PARALLEL_READS: usize = 8;
+
+pub(super) struct Reader {
+    pub(super) log: Log,
+    pub(super) copy: RwLock<LocalCopy>,
+    /// How many reads have begun.
+    begun: AtomicU64,
+    /// Held during a read. It has the number of the last one that ended, and its error.
+    last: tokio::sync::Mutex<(u64, Option<Error>)>,
+}
+
+impl Reader {
+    pub(super) fn new(log: Log) -> Self {
+        let copy = RwLock::new(LocalCopy::new(log.0.now()));
+        Self { log, copy, begun: AtomicU64::new(0), last: Default::default() }
+    }
+
+    pub(super) fn now(&self) -> Timestamp {
+        self.log.0.now()
+    }
+
+    pub(super) fn stamp(&self) -> u64 {
+        self.copy.read().stamp
+    }
+
+    /// Returns the outcome of a read that began after this call.
+    pub(super) async fn read(&self) -> Result<()> {
+        let earlier = self.begun.load(SeqCst);
+        let mut last = self.last.lock().await;
+        if last.0 <= earlier {
+            let number = self.begun.fetch_add(1, SeqCst) + 1;
+            *last = (number, self.read_alone().await.err());
+        }
+        last.1.as_ref().map_or(Ok(()), |error| Err(error.again()))
+    }
+
+    /// `is_in_sequence` is `false` if the write has skipped page numbers.
+    pub(super) fn wrote(&self, own: &[Entry], written: &Written, is_in_sequence: bool) {
+        let is_idle = self.last.try_lock();
+        self.copy.write().wrote(own, written, is_in_sequence && is_idle.is_ok(), self.now());
+    }
+
+    async fn read_alone(&self) -> Result<()> {
+        let (began, expected) = (self.now(), self.copy.read().unconfirmed());
+        let (head, version) = self.log.head(self.stamp()).await?;
+        let first = self.resume(&head, began).await?;
+        let (mut loss, numbers) = (head.loss, first..head.next_page);
+        let pages = numbers.clone().map(|number| self.log.page(&head.epoch, number));
+        let mut pages = stream::iter(pages).buffered(PARALLEL_READS).zip(stream::iter(numbers));
+        while let Some((page, number)) = pages.next().await {
+            let entries = match page? {
+                Page::Found(entries) => entries,
+                Page::Absent => Vec::new(),
+                Page::Unreadable(seen) => vec![self.give_up(&head, &mut loss, number, seen).await?],
+            };
+            self.copy.write().read_page(number, &entries, began);
+        }
+        let mut copy = self.copy.write();
+        copy.read_head(&head, version, began);
+        copy.finish_read(began, expected);
+        Ok(())
+    }
+
+    /// Checks that the log goes on from the cursor, and returns the first page that is left to read.
+    async fn resume(&self, head: &Head, now: Timestamp) -> Result<u64> {
+        let (cursor, must_reread) = {
+            let mut copy = self.copy.write();
+            // A clock that was ahead has taken live entries for expired.
+            let was_ahead = copy.refreshed > now + CLOCK_MARGIN && copy.cursor.head.is_some();
+            (copy.cursor.clone(), copy.consider_loss(head) || was_ahead)
+        };
+        let mut page = None;
+        let has_forked = if cursor.epoch.is_empty() {
+            None
+        } else if head.epoch != cursor.epoch || head.next_page < cursor.page {
+            Some(true)
+        } else if head.next_page == cursor.page {
+            Some(!cursor.is_continued_by(&head.entries))
+        } else if cursor.page < head.first_page {
+            None
+        } else if cursor.count == 0 {
+            Some(false)
+        } else if let Page::Found(entries) = self.log.page(&head.epoch, cursor.page).await? {
+            Some(!cursor.is_continued_by(page.insert(entries)))
+        } else {
+            None
+        };
+        let mut copy = self.copy.write();
+        if has_forked == Some(true) {
+            copy.note_fork(head);
+        }
+        if has_forked != Some(false) || must_reread {
+            copy.start_over(head);
+            return Ok(head.first_page);
+        }
+        let Some(entries) = page else { return Ok(cursor.page) };
+        copy.read_page(cursor.page, &entries, now);
+        Ok(cursor.page + 1)
+    }
+
+    /// Tells all nodes that a page is lost, and returns the entry that takes its place.
+    async fn give_up(
+        &self,
+        head: &Head,
+        known: &mut Option<Loss>,
+        number: u64,
+        seen: Version,
+    ) -> Result<Entry> {
+        let covers = |loss: &Loss| number < loss.before_page;
+        if !known.as_ref().is_some_and(covers) {
+            let declare = |latest: &mut Head| {
+                let is_new =
+                    !latest.loss.as_ref().is_some_and(covers) || latest.epoch != head.epoch;
+                if is_new {
+                    latest.declare_loss(None, self.now());
+                }
+                *known = latest.loss;
+                is_new
+            };
+            self.log.change(self.stamp(), declare).await?;
+        }
+        let lost = Entry {
+            target: *LOST,
+            stamp: known.map_or(0, |loss| loss.stamp),
+            until: Timestamp::MAX,
+        };
+        self.copy.write().learn(lost, Position::page(number));
+        self.log.replace_page(&head.epoch, number, seen, lost).await?;
+        Ok(lost)
+    }
+}

@@ -1,0 +1,31 @@
+//! The contexts of the library's own records on a server.
+
+pub(crate) const SESSIONS: &str = "sealstore.session";
+pub(crate) const SESSIONS_BY_SERVICE: &str = "sealstore.session.service";
+pub(crate) const TOWER_SESSIONS: &str = "sealstore.tower";
+pub(crate) const OVERFLOW: &str = "sealstore.overflow";
+pub(crate) const CONSENT: &str = "sealstore.consent";
+pub(crate) const LOCKOUTS: &str = "sealstore.lockout";
+pub(crate) const TICKETS: &str = "sealstore.ticket";
+pub(crate) const CLUSTER: &str = "sealstore.cluster";
+pub(crate) const LEASES: &str = "sealstore.lease";
+pub(crate) const REVOCATIONS: &str = "sealstore.revocation";
+pub(crate) const PAIRWISE: &str = "sealstore.pairwise";
+pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
+
+/// A record here that can never be read again is as good as none: its user signs in, consents or
+/// joins again.
+pub(crate) const REPLACEABLE: [&str; 9] = [
+    SESSIONS,
+    SESSIONS_BY_SERVICE,
+    TOWER_SESSIONS,
+    OVERFLOW,
+    CONSENT,
+    LOCKOUTS,
+    TICKETS,
+    CLUSTER,
+    LEASES,
+];
+
+/// Here it must not be taken for absent. Replay marks are in neither list, as they are never read.
+pub(crate) const IRREPLACEABLE: [&str; 2] = [REVOCATIONS, PAIRWISE];
