@@ -1,10 +1,12 @@
 //! sealstore beside its peers, on the same work, in one run. `scripts/bench` runs it.
 //!
-//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `requests` and `marks`.
+//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `requests`,
+//! `revocations` and `marks`.
 
 mod harness;
 mod memory;
 mod requests;
+mod revocations;
 mod seal;
 mod servers;
 mod web;
@@ -26,7 +28,7 @@ mod support {
 fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let groups: [(&str, fn()); 8] = [
+    let groups: [(&str, fn()); 9] = [
         ("seal", seal::seal_and_open),
         ("ring", seal::large_ring),
         ("web", web::run),
@@ -34,6 +36,7 @@ fn main() {
         ("sql", servers::databases),
         ("caches", servers::caches),
         ("requests", requests::run),
+        ("revocations", revocations::run),
         ("marks", memory::marks),
     ];
     for (name, run) in groups {

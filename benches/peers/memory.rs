@@ -69,7 +69,7 @@ pub fn throughput() {
     report("memory store, two threads, 90% reads", ours, "tower-sessions", theirs, Some(2.0));
 }
 
-fn resident_bytes() -> Option<f64> {
+pub fn resident_bytes() -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let kibibytes =
         status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.trim_end_matches("kB");

@@ -55,6 +55,12 @@ async fn node(store: TowerSessionStore, sealer: &Sealer) -> u16 {
     let routes = Router::new()
         .route("/", get(whoami))
         .route("/login", post(login))
+        .route(
+            "/forget",
+            post(async |session: Session| {
+                drop(session.remove_value("axum-login.data").await.unwrap())
+            }),
+        )
         .route("/logout", post(logout));
     let cookies =
         ClientLayer::builder(sealer.clone()).store(StoreConfig::persistent("data", DAY * 14));
@@ -100,4 +106,45 @@ async fn a_late_save_does_not_revive_a_deleted_session() {
     first.flush().await.unwrap();
     assert!(slow.save().await.is_err());
     assert!(server.keys("sealstore.tower", "").await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn only_a_session_that_has_been_signed_in_is_revoked_if_the_application_says_which() {
+    let (server, sealer) = (MemoryStore::new().unwrap(), sealer(&ManualClock::new()));
+    let list = Revocations::builder(server.clone()).start().await.unwrap();
+    let store = TowerSessionStore::in_browser("data").revocations(list);
+    let port =
+        node(store.anonymous_if(|data| !data.contains_key("axum-login.data")), &sealer).await;
+    let head = async || server.read("sealstore.revocation", "head").await.unwrap();
+    let (empty, mut jar) = (head().await, Jar::default());
+    for request in ["GET /", "POST /logout", "GET /", "POST /login"] {
+        jar.call(port, request, "alice").await;
+        assert_eq!(head().await, empty);
+    }
+    let mut copy = jar.clone();
+    assert_eq!(jar.call(port, "POST /forget", "").await.status, 200);
+    assert!(jar.call(port, "GET /", "").await.body.starts_with("nobody"));
+    jar.call(port, "POST /logout", "").await;
+    assert_eq!((copy.call(port, "GET /", "").await.body, jar), ("nobody 1".into(), Jar::default()));
+}
+
+#[tokio::test]
+async fn a_lost_revocation_list_ends_earlier_sessions_and_lets_new_ones_begin() {
+    let (time, plain) = (ManualClock::new(), MemoryStore::new().unwrap());
+    let (at_rest, cookies) = (sealer(&time), sealer(&time));
+    let start = async || {
+        let sealed = sealstore::backend::SealedStore::new(plain.clone(), at_rest.clone()).unwrap();
+        let list = Revocations::builder(sealed).refresh_every(DAY).start().await.unwrap();
+        node(TowerSessionStore::in_browser("data").revocations(list), &cookies).await
+    };
+    let mut jar = Jar::default();
+    jar.call(start().await, "POST /login", "alice").await;
+    let mut ring = (*at_rest.ring()).clone();
+    ring.revoke(ring.active_key(time.now()), time.now()).unwrap();
+    at_rest.set_ring(ring);
+
+    let port = start().await;
+    assert_eq!(jar.call(port, "GET /", "").await.body, "nobody 1");
+    jar.call(port, "POST /login", "alice").await;
+    assert_eq!(jar.call(port, "GET /", "").await.body, "alice 2");
 }

@@ -284,3 +284,17 @@ async fn sixty_sign_ins_leave_few_cookies() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cookie_from_a_lost_ring_is_waited_for_once() {
+    let node = Node::new(Kind::Bare).await;
+    let jar = node.signed_in("ann", "hers").await;
+    let ring = SharedRing::new(memory(&node.time), [Secret::generate().unwrap()]).unwrap();
+    let node = Node { sealer: ring.sealer().await.unwrap(), ..node }.with(|layer, _| layer);
+    node.sees(&mut jar.clone()).await;
+    let began = tokio::time::Instant::now();
+    for _ in 0..3 {
+        assert_eq!(node.sees(&mut jar.clone()).await, ":");
+    }
+    assert_eq!(began.elapsed(), std::time::Duration::ZERO);
+}

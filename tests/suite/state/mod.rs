@@ -1,6 +1,8 @@
 //! Sessions, consent and the rest.
 
 pub mod consent;
+mod healing;
+mod leaked_key;
 mod revocation;
 pub mod session;
 mod tokens;
