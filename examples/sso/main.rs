@@ -73,7 +73,7 @@ async fn serve(flags: Flags) -> common::Outcome {
         sessions,
         logins: Flows::new(sealer, "login", MINUTE * 10)?,
         tickets: Tickets::on_server(store.clone(), "service", MINUTE)?,
-        lockout: Lockout::allow_eviction(store),
+        lockout: Lockout::allow_eviction(store).named("password")?,
         revocations,
         name: node.as_ref().map_or(address.to_string(), |node| node.id().into()),
         node: node.clone(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::check_lifetime;
 use crate::clock::MINUTE;
-use crate::encoding::digest_key;
+use crate::encoding::{check_label, digest_key};
 use crate::storage::{Record, refuse_eviction};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
@@ -17,22 +17,28 @@ const CONTEXT: &str = crate::storage::contexts::LOCKOUTS;
 /// An attempt counts as failed from before the password is checked until [`unlock`](Self::unlock)
 /// says otherwise. So guesses that arrive in parallel cannot pass the limit.
 ///
+/// Give each kind of secret a lockout with its own [name](Self::named).
+///
 /// ```
 /// use sealstore::{backend::MemoryStore, state::Lockout};
 ///
 /// # #[tokio::main] async fn main() -> sealstore::Result<()> {
 /// # let password_is_right = || true;
-/// let lockout = Lockout::new(MemoryStore::new()?)?;
+/// let store = MemoryStore::new()?;
+/// let passwords = Lockout::new(store.clone())?.named("password")?;
+/// let codes = Lockout::new(store)?.named("one-time-code")?;
 ///
-/// lockout.attempt("alice").await?; // `Error::Locked` after five failures
+/// passwords.attempt("alice").await?; // `Error::Locked` after five failures
 /// if password_is_right() {
-///     lockout.unlock("alice").await?;
+///     passwords.unlock("alice").await?; // her wrong codes still count
+///     codes.attempt("alice").await?;
 /// }
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
 pub struct Lockout {
     store: Arc<dyn ServerStorage>,
+    name: Option<Arc<str>>,
     attempts: u32,
     window: Duration,
     lock_time: Duration,
@@ -47,7 +53,18 @@ impl Lockout {
 
     /// The same in a store that may evict, and so end a lock early.
     pub fn allow_eviction(store: impl ServerStorage + 'static) -> Self {
-        Self { store: Arc::new(store), attempts: 5, window: MINUTE * 15, lock_time: MINUTE * 15 }
+        let (window, lock_time) = (MINUTE * 15, MINUTE * 15);
+        Self { store: Arc::new(store), name: None, attempts: 5, window, lock_time }
+    }
+
+    /// Counts apart from the store's other lockouts. `name` is 1 to 64 ASCII letters, digits, `-`
+    /// or `_`.
+    ///
+    /// Lockouts with the same name, or with none, share their counts, so a success at one resets
+    /// the other. A new name starts with no failures.
+    pub fn named(self, name: &str) -> Result<Self> {
+        check_label("a lockout's name", name, 64)?;
+        Ok(Self { name: Some(name.into()), ..self })
     }
 
     /// Locks for `lock_time` after `attempts` failures within `window` of the first.
@@ -77,18 +94,22 @@ impl Lockout {
                 if count >= self.attempts { self.store.expires_in(self.lock_time) } else { window },
             ))
         };
-        self.store.modify_json(CONTEXT, &digest_key([subject]), count).await.map(drop)
+        self.store.modify_json(CONTEXT, &self.key(subject), count).await.map(drop)
     }
 
     /// Forgets the subject's failures: after a success, or on an administrator's word.
     pub async fn unlock(&self, subject: &str) -> Result<()> {
-        self.store.delete(CONTEXT, &digest_key([subject]), None).await.map(drop)
+        self.store.delete(CONTEXT, &self.key(subject), None).await.map(drop)
     }
 
     /// When the subject's lock ends, if it is locked.
     pub async fn locked_until(&self, subject: &str) -> Result<Option<Timestamp>> {
-        let record = self.store.read_json(CONTEXT, &digest_key([subject])).await?;
+        let record = self.store.read_json(CONTEXT, &self.key(subject)).await?;
         Ok(record.and_then(|record| self.lock(&record)))
+    }
+
+    fn key(&self, subject: &str) -> String {
+        digest_key(self.name.as_deref().into_iter().chain([subject]))
     }
 
     fn lock(&self, record: &Record<u32>) -> Option<Timestamp> {
@@ -98,6 +119,9 @@ impl Lockout {
 
 impl fmt::Debug for Lockout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Lockout").field("attempts", &self.attempts).finish_non_exhaustive()
+        f.debug_struct("Lockout")
+            .field("name", &self.name)
+            .field("attempts", &self.attempts)
+            .finish_non_exhaustive()
     }
 }

@@ -112,6 +112,30 @@ async fn parallel_guesses_cannot_pass_a_lockout() {
 }
 
 #[tokio::test]
+async fn a_right_password_does_not_reset_the_count_of_wrong_codes() {
+    let unnamed = Lockout::new(memory(&ManualClock::new())).unwrap();
+    let named = |name: &str| unnamed.clone().named(name);
+    let codes = named("code").unwrap().limits(3, MINUTE, MINUTE).unwrap();
+    let mut guesses = 0;
+    for passwords in [&named("password").unwrap(), &unnamed].repeat(250) {
+        for subject in ["bob", "codebob", "code:bob"] {
+            passwords.attempt(subject).await.unwrap();
+            passwords.unlock(subject).await.unwrap();
+        }
+        guesses += usize::from(codes.attempt("bob").await.is_ok());
+    }
+    assert_eq!(guesses, 3);
+    assert_eq!(unnamed.locked_until("bob").await.unwrap(), None);
+    named("code").unwrap().unlock("bob").await.unwrap();
+    codes.attempt("bob").await.unwrap();
+
+    named(&"n".repeat(64)).unwrap();
+    for bad in ["", "a b", &"n".repeat(65)] {
+        assert_err!(named(bad), Error::Config(_));
+    }
+}
+
+#[tokio::test]
 async fn pairwise_identifiers_are_stable_and_distinct() {
     let computed = Pairwise::computed("A".repeat(43).parse().unwrap());
     assert_eq!(
