@@ -15,6 +15,7 @@
 //! | Accept an id or a ticket only once | [`state::ReplayCache`], [`state::Tickets`] |
 //! | Seal a token of your own | [`Sealer`] |
 //! | Run many nodes with no key file | [`cluster`] |
+//! | Share a ring, host or store with other applications | [`Sealer::for_app`] |
 //! | Test your handlers | [`testing::TestBrowser`] |
 //!
 //! It does not authenticate users, speak SAML or OpenID Connect, or replicate a store.
@@ -31,6 +32,7 @@ pub mod storage;
 pub mod testing;
 pub mod web;
 
+mod app;
 mod background;
 mod clock;
 mod encoding;

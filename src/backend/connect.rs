@@ -29,6 +29,10 @@ impl ConnectOptions {
     /// Connects as [`connect`] does.
     pub async fn connect(&self, url: &str) -> Result<Arc<dyn ServerStorage>> {
         self.check()?;
+        self.name(self.open(url).await?)
+    }
+
+    async fn open(&self, url: &str) -> Result<Arc<dyn ServerStorage>> {
         Error::check_size("the store's URL", url.len(), MAX_URL)?;
         let url = url.trim();
         let bare = url.strip_prefix("jdbc:").unwrap_or(url);

@@ -11,6 +11,7 @@ mod envelope;
 #[cfg(feature = "memcache")]
 mod memcache;
 mod memory;
+mod named;
 mod options;
 #[cfg(feature = "redis")]
 mod redis;
@@ -29,6 +30,7 @@ pub mod sql;
 pub use client::{ClientStore, LoadStatus, Usage};
 pub use connect::connect;
 pub use memory::{MemoryStore, MemoryStoreBuilder};
+pub use named::for_app;
 pub use options::ConnectOptions;
 pub use sealed::SealedStore;
 

@@ -1,9 +1,12 @@
 //! The settings that the backends read when they connect.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::named::for_app;
+use crate::app::App;
 use crate::background::check_interval;
-use crate::{Clock, Error, Result};
+use crate::{Clock, Error, Result, ServerStorage};
 
 /// Settings for [`connect`](super::connect()). A backend ignores those of other backends, so that
 /// the URL alone can differ between deployments.
@@ -17,6 +20,7 @@ use crate::{Clock, Error, Result};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ConnectOptions {
+    app: Option<String>,
     pub(super) clock: Clock,
     pub(super) timeout: Option<Duration>,
     pub(super) connect_timeout: Duration,
@@ -39,6 +43,7 @@ impl ConnectOptions {
     /// The defaults.
     pub fn new() -> Self {
         Self {
+            app: None,
             clock: Clock::system(),
             timeout: None,
             connect_timeout: Duration::from_secs(5),
@@ -50,6 +55,16 @@ impl ConnectOptions {
             index_all: false,
             replicas: 0,
         }
+    }
+
+    /// Keeps all records apart from those of other applications in the same store.
+    ///
+    /// Give the [sealer](crate::Sealer::for_app) the same name, whose form is described there. A
+    /// [`SharedRing`](crate::cluster::SharedRing) in this store does that for you. Records that
+    /// were written with no name are out of sight.
+    pub fn for_app(mut self, name: impl Into<String>) -> Self {
+        self.app = Some(name.into());
+        self
     }
 
     /// Uses `clock` in place of the system's.
@@ -120,7 +135,16 @@ impl ConnectOptions {
         self
     }
 
+    /// Gives `store` the application's name, if there is one.
+    pub(super) fn name(&self, store: Arc<dyn ServerStorage>) -> Result<Arc<dyn ServerStorage>> {
+        match &self.app {
+            Some(name) => for_app(store, name),
+            None => Ok(store),
+        }
+    }
+
     pub(super) fn check(&self) -> Result<()> {
+        self.app.as_deref().map(App::new).transpose()?;
         check_interval("connect timeout", self.connect_timeout)?;
         self.timeout.map(|timeout| check_interval("timeout", timeout)).transpose()?;
         self.sweep_every.map(|interval| check_interval("sweep", interval)).transpose()?;

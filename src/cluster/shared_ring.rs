@@ -61,10 +61,11 @@ impl SharedRing {
         root_secrets: impl IntoIterator<Item = Secret>,
     ) -> Result<Self> {
         refuse_eviction(&store, "a shared key ring", "")?;
+        let app = store.capabilities().app;
         let root = |secret: Secret| {
             let id = secret.derive(b"sealstore/v1/root-id", &[]);
             let id = KeyId(u32::from_be_bytes(std::array::from_fn(|at| id.bytes()[at])));
-            Sealer::new(KeyRing::of_one(id, secret, Timestamp::from_millis(0)))
+            Sealer::new(KeyRing::of_one(id, secret, Timestamp::from_millis(0))).with_app(app)
         };
         let roots: Vec<_> = root_secrets.into_iter().take(MAX_ROOTS + 1).map(root).collect();
         if !(1..=MAX_ROOTS).contains(&roots.len()) {
@@ -82,7 +83,8 @@ impl SharedRing {
         })))
     }
 
-    /// A sealer that follows the ring, within a second, by a Tokio task.
+    /// A sealer that follows the ring, within a second, by a Tokio task. It is for the store's
+    /// [application](crate::backend::ConnectOptions::for_app), if that has a name.
     ///
     /// A cookie, flow token, ticket or stored value under an unknown key waits up to 500 ms for an
     /// early reload, once for each such key. [`Sealer::open`] cannot wait, and fails until the next one.
@@ -102,6 +104,7 @@ impl SharedRing {
         }
         let ring = known.latest.as_ref().map_or(ring, |(stored, _)| stored.ring.clone());
         let sealer = Sealer::builder().clock(self.0.store.clock().clone()).ring(ring);
+        let sealer = sealer.with_app(self.0.store.capabilities().app);
         known.sealer = Some(sealer.downgrade());
         tokio::spawn(self.clone().follow(sealer.downgrade()));
         let this = self.clone();
@@ -256,7 +259,11 @@ impl SharedRing {
 }
 
 fn missing() -> Error {
-    Error::KeyRing("the store has no key ring; start a node, or run `sealstore-keys init`".into())
+    Error::KeyRing(
+        "the store has no key ring; start a node, or run `sealstore-keys init`. \
+         If the application has a name, give it with `--app`"
+            .into(),
+    )
 }
 
 impl fmt::Debug for SharedRing {

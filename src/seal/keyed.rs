@@ -13,6 +13,7 @@ use zeroize::Zeroize;
 use super::cipher::{Cipher, TAG_LEN};
 use super::format::{self, BlobHeader, HEADER_LEN, OVERHEAD, Salt};
 use super::{Opened, Prepared, Purpose};
+use crate::app::App;
 use crate::encoding::from_base64;
 use crate::keyring::{KeyId, KeyRing, Secret};
 use crate::{Error, OpenError, Result, Timestamp};
@@ -29,23 +30,37 @@ pub(super) struct Keyed {
     opening: Box<[ArcSwapOption<Derived>]>,
 }
 
+/// Whose blob it is, and what for. Each has a cipher key of its own.
+#[derive(Clone, Copy)]
+pub(super) struct Usage<'a> {
+    pub(super) app: &'a Option<App>,
+    pub(super) purpose: &'a Purpose,
+}
+
 struct Derived {
     key_id: KeyId,
     salt: Salt,
+    app: Option<App>,
     label: Arc<str>,
     cipher: Cipher,
     seals: AtomicU64,
 }
 
 impl Derived {
-    fn new(key_id: KeyId, secret: &Secret, salt: Salt, purpose: &Purpose) -> Arc<Self> {
-        let key = secret.derive(&salt, &[b"sealstore/v1/", purpose.label.as_bytes()]);
-        let (label, cipher) = (purpose.label.clone(), Cipher::new(&key));
-        Arc::new(Self { key_id, salt, label, cipher, seals: AtomicU64::new(1) })
+    fn new(key_id: KeyId, secret: &Secret, salt: Salt, usage: Usage<'_>) -> Arc<Self> {
+        let (app, label) = (*usage.app, usage.purpose.label.clone());
+        // The name goes before the slash, where no label can imitate it.
+        let start = app.map_or("sealstore/v1/".into(), |app| format!("sealstore/v1~{app}/"));
+        let cipher = Cipher::new(&secret.derive(&salt, &[start.as_bytes(), label.as_bytes()]));
+        Arc::new(Self { key_id, salt, app, label, cipher, seals: AtomicU64::new(1) })
     }
 
-    fn serves(&self, key_id: KeyId, purpose: &Purpose) -> bool {
-        self.key_id == key_id && self.label == purpose.label
+    fn serves(&self, key_id: KeyId, usage: Usage<'_>) -> bool {
+        self.key_id == key_id && self.is_for(usage)
+    }
+
+    fn is_for(&self, usage: Usage<'_>) -> bool {
+        self.label == usage.purpose.label && self.app == *usage.app
     }
 
     fn seal<T>(
@@ -86,7 +101,7 @@ impl Keyed {
 
     pub(super) fn seal<T>(
         &self,
-        purpose: &Purpose,
+        usage: Usage<'_>,
         data: &Prepared<'_>,
         binding: &[u8],
         expires: Timestamp,
@@ -95,15 +110,15 @@ impl Keyed {
     ) -> Result<T> {
         let key_id = self.ring.active_key(now);
         let cached = self.sealing.load();
-        if let Some(derived) = cached.iter().find(|derived| derived.serves(key_id, purpose))
+        if let Some(derived) = cached.iter().find(|derived| derived.serves(key_id, usage))
             && derived.seals.fetch_add(1, Ordering::Relaxed) < SEALS_PER_SALT
         {
             return derived.seal(data, binding, expires, encode);
         }
         let secret = self.ring.opening_secret(key_id, std::time::Duration::MAX, now)?;
-        let fresh = Derived::new(key_id, secret, rand::rng().random(), purpose);
+        let fresh = Derived::new(key_id, secret, rand::rng().random(), usage);
         self.sealing.rcu(|all| {
-            let others = all.iter().filter(|derived| derived.label != purpose.label);
+            let others = all.iter().filter(|derived| !derived.is_for(usage));
             [&fresh].into_iter().chain(others).take(SEALING_CIPHERS).cloned().collect::<Vec<_>>()
         });
         fresh.seal(data, binding, expires, encode)
@@ -111,11 +126,12 @@ impl Keyed {
 
     pub(super) fn open(
         &self,
-        purpose: &Purpose,
+        usage: Usage<'_>,
         blob: &[u8],
         binding: &[u8],
         now: Timestamp,
     ) -> Result<Opened, OpenError> {
+        let purpose = usage.purpose;
         if blob.len() > format::blob_len(purpose.max_len) {
             return Err(OpenError::Malformed);
         }
@@ -136,13 +152,11 @@ impl Keyed {
         let mut with_cached = |at| {
             let known = place(at).load();
             Some(decrypt(
-                known
-                    .as_ref()
-                    .filter(|known| known.salt == salt && known.serves(key_id, purpose))?,
+                known.as_ref().filter(|known| known.salt == salt && known.serves(key_id, usage))?,
             ))
         };
         let genuine = with_cached(0).or_else(|| with_cached(2)).unwrap_or_else(|| {
-            let fresh = Derived::new(key_id, secret, salt, purpose);
+            let fresh = Derived::new(key_id, secret, salt, usage);
             let genuine = decrypt(&fresh);
             if genuine {
                 place(if place(0).load().is_none() { 0 } else { 2 }).store(Some(fresh));
@@ -179,10 +193,13 @@ mod tests {
         (Keyed::new(KeyRing::generate(NOW).unwrap()), Purpose::new("p", HOUR).unwrap())
     }
 
+    fn unnamed(purpose: &Purpose) -> Usage<'_> {
+        Usage { app: &None, purpose }
+    }
+
     fn seal(keyed: &Keyed, purpose: &Purpose) -> String {
-        keyed
-            .seal(purpose, &purpose.prepare(b"x").unwrap(), b"", NOW + HOUR, NOW, to_base64)
-            .unwrap()
+        let data = purpose.prepare(b"x").unwrap();
+        keyed.seal(unnamed(purpose), &data, b"", NOW + HOUR, NOW, to_base64).unwrap()
     }
 
     #[test]
@@ -200,9 +217,9 @@ mod tests {
         let (keyed, purpose) = fixture();
         let blob = seal(&keyed, &purpose);
         let cached = || keyed.opening.iter().filter(|slot| slot.load().is_some()).count();
-        assert!(keyed.open(&purpose, blob.as_bytes(), b"other", NOW).is_err());
+        assert!(keyed.open(unnamed(&purpose), blob.as_bytes(), b"other", NOW).is_err());
         assert_eq!(cached(), 0);
-        assert!(keyed.open(&purpose, blob.as_bytes(), b"", NOW).is_ok());
+        assert!(keyed.open(unnamed(&purpose), blob.as_bytes(), b"", NOW).is_ok());
         assert_eq!(cached(), 1);
     }
 }

@@ -10,8 +10,9 @@ use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::keyed::Keyed;
+use super::keyed::{Keyed, Usage};
 use super::{BlobHeader, Opened, Prepared, Purpose};
+use crate::app::App;
 use crate::background::Ticker;
 use crate::encoding::to_base64;
 use crate::keyring::{FileWatch, KeyFile, KeyId, KeyRing};
@@ -37,7 +38,7 @@ const MAX_STRANGERS: usize = 1024;
 /// # Ok::<(), sealstore::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Sealer(Arc<Inner>);
+pub struct Sealer(Arc<Inner>, Option<App>);
 
 struct Inner {
     keyed: ArcSwap<Keyed>,
@@ -72,6 +73,37 @@ impl Sealer {
         SealerBuilder { clock: Clock::system(), reload_every: RELOAD_INTERVAL }
     }
 
+    /// A sealer on the same ring for the application `name`, whose blobs no other can open.
+    ///
+    /// A layer that is built on it puts the name in its cookies' names and local-storage keys. Give
+    /// a shared store the same name with
+    /// [`ConnectOptions::for_app`](crate::backend::ConnectOptions::for_app).
+    ///
+    /// `name` is 1 to 32 ASCII letters, digits, `-` or `_`, and does not start with `__`. This
+    /// fails if the sealer has another name. What was sealed with no name does not open, so naming
+    /// a running application signs everyone out.
+    ///
+    /// ```
+    /// use sealstore::{state::Sessions, web::ClientLayer};
+    ///
+    /// # let sealer = sealstore::testing::TestBrowser::new()?.sealer().clone();
+    /// let layer = ClientLayer::builder(sealer.for_app("forum")?).sessions(Sessions::new()).build()?;
+    /// # Ok::<(), sealstore::Error>(())
+    /// ```
+    pub fn for_app(&self, name: &str) -> Result<Self> {
+        let app = App::new(name)?;
+        app.check_against("sealer", self.1)?;
+        Ok(self.clone().with_app(Some(app)))
+    }
+
+    pub(crate) fn with_app(self, app: Option<App>) -> Self {
+        Self(self.0, app)
+    }
+
+    pub(crate) fn app(&self) -> Option<App> {
+        self.1
+    }
+
     /// Seals `plaintext` into a base64url blob that opens until `expires`.
     ///
     /// `binding` (4 KiB at most) is not stored in the blob, and the opener must give the same.
@@ -103,7 +135,8 @@ impl Sealer {
         encode: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         Error::check_size("the binding", binding.len(), MAX_BINDING)?;
-        self.0.keyed.load().seal(purpose, data, binding, expires, now, encode)
+        let usage = Usage { app: &self.1, purpose };
+        self.0.keyed.load().seal(usage, data, binding, expires, now, encode)
     }
 
     /// Opens a blob. It may be any bytes from anyone.
@@ -123,7 +156,8 @@ impl Sealer {
         binding: &[u8],
         now: Timestamp,
     ) -> Result<Opened, OpenError> {
-        let attempt = || self.0.keyed.load().open(purpose, blob, binding, now);
+        let usage = Usage { app: &self.1, purpose };
+        let attempt = || self.0.keyed.load().open(usage, blob, binding, now);
         let outcome = match attempt() {
             Err(OpenError::UnknownKey) => {
                 self.reload_early();
@@ -166,7 +200,7 @@ impl Sealer {
     }
 
     pub(crate) fn downgrade(&self) -> WeakSealer {
-        WeakSealer(Arc::downgrade(&self.0))
+        WeakSealer(Arc::downgrade(&self.0), self.1)
     }
 
     pub(crate) fn set_source(&self, source: Source) {
@@ -235,16 +269,19 @@ impl Sealer {
 impl fmt::Debug for Sealer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let active_key = self.ring().active_key(self.now());
-        f.debug_struct("Sealer").field("active_key", &active_key).finish_non_exhaustive()
+        f.debug_struct("Sealer")
+            .field("app", &self.1)
+            .field("active_key", &active_key)
+            .finish_non_exhaustive()
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct WeakSealer(Weak<Inner>);
+pub(crate) struct WeakSealer(Weak<Inner>, Option<App>);
 
 impl WeakSealer {
     pub(crate) fn upgrade(&self) -> Option<Sealer> {
-        self.0.upgrade().map(Sealer)
+        self.0.upgrade().map(|inner| Sealer(inner, self.1))
     }
 }
 
@@ -271,13 +308,14 @@ impl SealerBuilder {
 
     /// Finishes as [`Sealer::new`] does.
     pub fn ring(self, ring: KeyRing) -> Sealer {
-        Sealer(Arc::new(Inner {
+        let inner = Inner {
             keyed: ArcSwap::from_pointee(Keyed::new(ring)),
             clock: self.clock,
             source: OnceLock::new(),
             last_early_reload: Mutex::new(None),
             strangers: Mutex::default(),
-        }))
+        };
+        Sealer(Arc::new(inner), None)
     }
 
     /// Finishes as [`Sealer::from_file`] does.

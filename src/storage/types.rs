@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
+use crate::app::App;
 use crate::{Error, Result, Timestamp};
 
 const MAX_NAME_CHARS: usize = 255;
@@ -122,6 +123,8 @@ pub struct Capabilities {
     pub durable: bool,
     /// Whether a record may vanish before its expiry to make room.
     pub may_evict: bool,
+    /// Whose records these are. It is kept here because every wrapper passes capabilities on.
+    pub(crate) app: Option<App>,
 }
 
 impl Capabilities {
@@ -134,6 +137,7 @@ impl Capabilities {
             shared: false,
             durable: false,
             may_evict: true,
+            app: None,
         }
     }
 

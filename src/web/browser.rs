@@ -159,9 +159,10 @@ impl Browser {
         &self.0.config
     }
 
-    /// This level and those around it.
+    /// This level and those around it. Another application's session must not pass for ours.
     fn levels(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |level| level.0.outer.as_ref())
+            .filter(|level| level.0.config.sealer.app() == self.0.config.sealer.app())
     }
 
     /// The level around this one, if the two share their cookies.

@@ -8,6 +8,7 @@ use super::budget::MAX_PAYLOAD;
 use super::request::SameSite;
 use super::session::SessionSpecs;
 use super::transport::{Address, CookieSpec, Plan, Scope};
+use crate::app::in_browser;
 use crate::clock::{DAY, LONGEST_COOKIE, MINUTE};
 use crate::encoding::check_label;
 use crate::seal::Purpose;
@@ -139,7 +140,7 @@ impl StoreConfig {
         if self.reseal && holds_sessions {
             return refuse("with `reseal_on_read`, a slow read could bring back an earlier user");
         }
-        let name = [scope.prefix(), &self.name].concat();
+        let name = [scope.prefix(), &in_browser(sealer.app(), &self.name)].concat();
         let purpose = |name: &str| {
             let purpose = Purpose::new(&format!("cookie:{name}"), self.lifetime)?;
             Ok(purpose.compress_if(self.compress).max_len(MAX_PAYLOAD))

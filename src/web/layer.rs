@@ -20,7 +20,8 @@ use super::scope::{Scoped, scoped};
 ///
 /// Layers may be nested, as on a router and on its parent. A request then has the stores of them
 /// all, and the outermost writes the response, within the largest of their budgets. Where two name
-/// the same cookie, the outer one's settings for it hold.
+/// the same cookie, the outer one's settings for it hold. A layer shows nothing of an outer one
+/// that is [for another application](crate::Sealer::for_app).
 ///
 /// ```
 /// # #[cfg(feature = "axum")] fn main() -> sealstore::Result<()> {

@@ -14,6 +14,7 @@ use self::address::Address;
 use self::items::Connection;
 use self::server::Server;
 use super::ConnectOptions;
+use super::named::Given;
 use super::remote::Remote;
 use crate::storage::{Capabilities, Record, Version, check_context, check_prefix, check_record};
 use crate::{Clock, Error, Result, ServerStorage, StorageService, Timestamp};
@@ -60,9 +61,9 @@ impl MemcacheStore {
     }
 
     fn is_indexed(&self, context: &str) -> bool {
-        let options = &self.options;
-        (options.index_all && !context.starts_with("sealstore."))
-            || options.indexed.iter().any(|c| c == context)
+        let (options, given) = (&self.options, Given::of(context));
+        (options.index_all && !given.is_the_librarys())
+            || options.indexed.iter().any(|indexed| given.is(indexed))
     }
 
     fn with<T>(

@@ -48,5 +48,5 @@ pub async fn open(
             }
         });
     }
-    Ok(store)
+    options.name(store)
 }

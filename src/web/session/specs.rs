@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::app::in_browser;
 use crate::clock::HOUR;
 use crate::encoding::base64_len;
 use crate::seal::{Purpose, blob_len};
@@ -73,18 +74,20 @@ impl SessionSpecs {
     /// What `data` takes of the response budget, with room for the sign-in that will carry it on.
     ///
     /// That room is no more than the split has saved, so what fitted as one record still fits.
+    /// An application's name adds to it, since the identity and a removal each repeat that.
     pub(super) fn with_sign_in(&self, data: &Change, session: &Fields, now: Timestamp) -> usize {
         let texts =
             [session.user.as_deref(), session.binding.as_deref(), self.identity.domain.as_deref()];
         let [user, binding, domain] = texts.map(|text| text.map_or(0, str::len));
         let removal = data.address.removal_len(1);
+        let names = 2 * in_browser(self.identity.sealer.app(), "").len();
         let room = if session.user.is_some() {
             let identity = Address::new(&self.identity, None).removal_len(0)
                 + blob_len(IDENTITY + user + binding + domain);
             let needed = (identity + removal).saturating_sub(SIGNING_ALLOWANCE);
-            needed.min(SAVED_IF_SIGNED_IN + base64_len(user))
+            needed.min(SAVED_IF_SIGNED_IN + base64_len(user) + names)
         } else {
-            SAVED_IF_ANONYMOUS.saturating_sub(base64_len(domain))
+            SAVED_IF_ANONYMOUS.saturating_sub(base64_len(domain)) + names
         };
         data.own_bytes(now) + room + data.chunk_count().saturating_sub(1) * removal
     }

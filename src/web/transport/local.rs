@@ -11,6 +11,7 @@ use super::change::Body;
 use super::chunks::RESPONSE_FRAMING;
 use super::cookie::Cookie;
 use super::spec::{Address, CookieSpec};
+use crate::app::in_browser;
 use crate::backend::LoadStatus;
 use crate::backend::client::{Changes, Draft, Payload, RecordMap};
 use crate::clock::HOUR;
@@ -110,6 +111,11 @@ impl Local {
 
     pub(in crate::web) fn spec(&self) -> &CookieSpec {
         self.cookie.spec()
+    }
+
+    /// What the script calls the store, and keeps it under.
+    pub(in crate::web) fn key(&self) -> String {
+        in_browser(self.spec().sealer.app(), &self.name)
     }
 
     pub(in crate::web) fn tie_name(&self) -> String {

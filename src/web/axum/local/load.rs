@@ -135,7 +135,7 @@ pub(super) fn loading_page(
     let (Some((store, tie)), Some(marker)) = (first, visit.next) else {
         return Ok(page::cannot_resume());
     };
-    let names = stores.iter().map(|(name, _)| &**name).collect::<Vec<_>>().join(" ");
+    let names = wanted.iter().map(|store| store.key()).collect::<Vec<_>>().join(" ");
     let can_retry = request.can_start_over();
     let token = Token { path: visit.uri.path().into(), attempt, step: Step::Load(request, stores) };
     let token = token.seal(store, &tie)?;

@@ -89,7 +89,7 @@ fn envelope(
     };
     let describe = |(store, Unsaved { base, blob, changes, .. }): (Arc<Local>, Unsaved)| {
         let optional = changes.records.is_empty();
-        ((store.name.clone(), changes), Save { store: store.name.clone(), base, blob, optional })
+        ((store.name.clone(), changes), Save { store: store.key(), base, blob, optional })
     };
     let (changes, saves) = unsaved.into_iter().map(describe).unzip();
     let token = Token { path: visit.uri.path().into(), attempt, step: Step::Save(held, changes) };
@@ -111,15 +111,15 @@ pub(super) async fn recover(
         stores.iter().filter(|(_, changes)| saved != Some("yes") && !changes.records.is_empty())
     {
         let (local, store) = (browser.local(name)?, browser.store(name)?.carrier);
-        let theirs = report.blob(name).filter(|_| saved == Some("conflict"));
+        let theirs = report.blob(&local).filter(|_| saved == Some("conflict"));
         // After a later save or report, as when a reload posts this one again, it would undo that.
         let is_latest = |mine| local.tie().is_some_and(|tie| tie.names(mine));
-        if theirs.is_none() && !report.mine(name).is_some_and(is_latest) {
+        if theirs.is_none() && !report.mine(&local).is_some_and(is_latest) {
             return Ok(false);
         }
         let mode = theirs.map_or(Mode::Cookies, |blob| Mode::Browser(blob.into()));
         let tie = local.provide(mode, Some(String::new()));
-        let mine = local.open(&tie, report.mine(name).unwrap_or_default(), now).await;
+        let mine = local.open(&tie, report.mine(&local).unwrap_or_default(), now).await;
         if mine.blob.is_none() || (theirs.is_some() && !may_merge) {
             return Ok(false);
         }

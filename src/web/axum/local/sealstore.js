@@ -9,6 +9,8 @@
   /** @typedef {{ status: number, stale: boolean, resume: string, saves: Save[] }} Envelope */
 
   const PREFIX = "sealstore:";
+  /** What goes before a store's name. A named application's server fills it in. */
+  const APP = "";
   const MARKER = /[?&]_sealstore=[a-z]+$/;
   /** No cookie budget is larger, so a longer blob cannot fall back. */
   const LARGEST_FALLBACK = 200000;
@@ -160,7 +162,7 @@
   async function fetchWithStores(input, { stores = [], ...init } = {}) {
     const request = new Request(input, init);
     const content = await request.blob();
-    const names = [...new Set(stores)].sort();
+    const names = [...new Set(stores)].map((store) => APP + store).sort();
     /** @type {(waiting: string[]) => Promise<Response>} */
     const inTurn = async ([next, ...rest]) =>
       next !== undefined && navigator.locks

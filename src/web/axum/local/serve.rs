@@ -19,6 +19,7 @@ use super::save::{self, Caller, deliver};
 use super::token::{HeldRequest, MAX_TOKEN, Step, Token, with_length};
 use super::visit::Visit;
 use super::wire::{Envelope, Fields, Marker, read_body};
+use crate::app::in_browser;
 use crate::seal::blob_len;
 use crate::web::browser::Browser;
 use crate::web::budget::MAX_PAYLOAD;
@@ -87,6 +88,19 @@ impl Wrapper {
             .mark(response.headers_mut(), sent_across_sites.map(|store| store.spec.name.clone()));
     }
 
+    /// The local store that the script calls `key`. Another application's script is refused, since
+    /// it would save our blob over that application's.
+    fn local_name<'k>(&self, key: &'k str) -> Result<&'k str> {
+        let name = key.strip_prefix(&in_browser(self.layer.0.sealer.app(), ""));
+        name.filter(|name| self.check_local(name).is_ok()).ok_or_else(|| {
+            Error::InvalidInput(
+                "no such local store; check its name, and that the page loads this application's \
+                 sealstore.js"
+                    .into(),
+            )
+        })
+    }
+
     fn open(&self, parts: &Parts) -> Browser {
         self.layer.open_within(&parts.method, &parts.headers, parts.extensions.get())
     }
@@ -105,16 +119,14 @@ impl Wrapper {
         let (fields, content) = Fields::split(&body).ok_or_else(malformed)?;
         let browser = self.open(&parts);
         let mut is_stale = false;
-        for name in fields.get("stores").unwrap_or_default().split_whitespace() {
-            self.check_local(name)
-                .map_err(|_| Error::InvalidInput("no such local store".into()))?;
-            let store = browser.local(name)?;
+        for key in fields.get("stores").unwrap_or_default().split_whitespace() {
+            let store = browser.local(self.local_name(key)?)?;
             if store.is_provided() {
                 return Err(malformed());
             }
             // A new tie reaches the browser before any blob is bound to it, or a slow first call
             // could replace the tie under which another tab has saved meanwhile.
-            let (tie, blob) = (store.tie(), fields.blob(name));
+            let (tie, blob) = (store.tie(), fields.blob(&store));
             is_stale |= blob.is_some_and(|blob| tie.is_none_or(|tie| tie.is_past(blob)));
             store.provide_blob(blob);
         }
@@ -188,7 +200,7 @@ impl Wrapper {
         for (name, _) in stores {
             let store = browser.local(name)?;
             match store.tie() {
-                Some(_) => store.provide_blob(fields.blob(name)),
+                Some(_) => store.provide_blob(fields.blob(&store)),
                 None => _ = store.provide(Mode::Hidden, None),
             }
         }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::body::Bytes;
 use axum::extract::Request;
 use axum::response::Response;
 use axum::routing::get;
@@ -12,6 +13,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use super::load::LoadLayer;
 use super::page;
 use super::serve::Wrapper;
+use crate::app::in_browser;
 use crate::encoding::digest_key;
 use crate::web::layer::ClientLayer;
 use crate::{Error, Result};
@@ -88,8 +90,11 @@ impl LocalStorage {
             (CONTENT_TYPE, "text/javascript; charset=utf-8"),
             (CACHE_CONTROL, "public, max-age=3600"),
         ];
+        // Only `sealstore.fetch` needs this. Our pages give the script each store's whole key.
+        let app = format!("APP = \"{}\"", in_browser(self.0.layer.0.sealer.app(), ""));
+        let script = Bytes::from(SCRIPT.replacen("APP = \"\"", &app, 1));
         let serve = move |request: Request| self.0.clone().serve(router.clone(), request);
-        Router::new().route(SCRIPT_PATH, get((headers, SCRIPT))).fallback(serve)
+        Router::new().route(SCRIPT_PATH, get((headers, script))).fallback(serve)
     }
 }
 

@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, Uri};
 use serde::Serialize;
 
+use crate::web::transport::Local;
 use crate::{Error, Result};
 
 const MARKER: &str = "_sealstore=";
@@ -97,13 +98,13 @@ impl<'a> Fields<'a> {
     }
 
     /// The blob in local storage, which may be empty. `None` if local storage is unusable.
-    pub(super) fn blob(&self, store: &str) -> Option<&str> {
-        self.get(&format!("blob.{store}"))
+    pub(super) fn blob(&self, store: &Local) -> Option<&str> {
+        self.get(&format!("blob.{}", store.key()))
     }
 
     /// The blob that could not be saved.
-    pub(super) fn mine(&self, store: &str) -> Option<&str> {
-        self.get(&format!("mine.{store}"))
+    pub(super) fn mine(&self, store: &Local) -> Option<&str> {
+        self.get(&format!("mine.{}", store.key()))
     }
 }
 
