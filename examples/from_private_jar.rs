@@ -9,12 +9,20 @@ use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::{Router, response::Response, routing::get};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use clap::Parser;
 use sealstore::Sealer;
 use sealstore::state::{Session, Sessions};
 use sealstore::web::ClientLayer;
 use tower_cookies::{Cookie, CookieManagerLayer, Cookies, Key};
 
 const OLD_COOKIE: &str = "user";
+
+#[derive(Parser)]
+struct Flags {
+    /// Keeps this application apart from others on the same ring or host
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
+}
 
 /// Turns the old cookie into a session the first time that it is seen.
 async fn adopt(
@@ -45,11 +53,16 @@ fn app(sealer: Sealer, old_key: Key) -> sealstore::Result<Router> {
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
+    let flags = Flags::parse();
     let variable = |name| std::env::var(name).map_err(|_| format!("set {name}"));
     let old_key = BASE64_STANDARD.decode(variable("OLD_COOKIE_KEY")?).ok();
     let old_key = old_key.and_then(|bytes| Key::try_from(&bytes[..]).ok());
     let old_key = old_key.ok_or("OLD_COOKIE_KEY must be 64 bytes in base64")?;
-    let app = app(Sealer::from_file(variable("SEALSTORE_KEYS")?)?, old_key)?;
+    let mut sealer = Sealer::from_file(variable("SEALSTORE_KEYS")?)?;
+    if let Some(name) = &flags.app {
+        sealer = sealer.for_app(name)?;
+    }
+    let app = app(sealer, old_key)?;
     Ok(axum::serve(tokio::net::TcpListener::bind("127.0.0.1:3000").await?, app).await?)
 }
 

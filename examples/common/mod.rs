@@ -31,10 +31,21 @@ pub struct Flags {
     /// The server-side store, such as postgres://…; build with its feature, or --all-features
     #[arg(long, default_value = "memory:", value_name = "URL")]
     store: String,
+    /// Keeps this application apart from others on the same ring, host or store
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
 }
 
 impl Flags {
     pub fn sealer(&self) -> Outcome<Sealer> {
+        let sealer = self.unnamed_sealer()?;
+        Ok(match &self.app {
+            Some(name) => sealer.for_app(name)?,
+            None => sealer,
+        })
+    }
+
+    fn unnamed_sealer(&self) -> Outcome<Sealer> {
         if let Some(path) = &self.keys {
             return Ok(Sealer::from_file(path)?);
         }
@@ -45,8 +56,11 @@ impl Flags {
     }
 
     pub async fn store(&self) -> Outcome<Arc<dyn ServerStorage>> {
-        let store =
-            ConnectOptions::new().create_table().index_all_contexts().connect(&self.store).await?;
+        let mut options = ConnectOptions::new().create_table().index_all_contexts();
+        if let Some(name) = &self.app {
+            options = options.for_app(name);
+        }
+        let store = options.connect(&self.store).await?;
         if store.capabilities().may_evict {
             eprintln!("warning: this store may evict records, and a replay would then be accepted");
         }

@@ -3,13 +3,12 @@
 use std::io::{self, Read};
 use std::time::Duration;
 
-use sealstore::keyring::KeyRing;
 use sealstore::seal::{BlobHeader, Purpose};
 use sealstore::{OpenError, Sealer};
 
 use crate::Result;
 use crate::output::{Output, time};
-use crate::session::{Binding, SessionCookie, Sessions};
+use crate::session::{Binding, SessionCookie, Sessions, app_and_store};
 use crate::source::Source;
 
 /// More than the longest blob, so that the library's own limit is the one that is met.
@@ -24,15 +23,18 @@ fn standard_input() -> Result<Vec<u8>> {
     Ok(input)
 }
 
-pub fn seal(ring: KeyRing, purpose: &str, ttl: Duration) -> Result<Output> {
-    let (sealer, purpose, input) =
-        (Sealer::new(ring), Purpose::new(purpose, ttl)?, standard_input()?);
+pub fn seal(sealer: &Sealer, purpose: &str, ttl: Duration) -> Result<Output> {
+    let (purpose, input) = (Purpose::new(purpose, ttl)?, standard_input()?);
     Ok(Output::line(sealer.seal(&purpose, &input, b"", sealer.now() + ttl)?))
 }
 
-pub async fn open(source: &Source, purpose: &str, max_lifetime: Duration) -> Result<Output> {
-    let (sealer, purpose) =
-        (Sealer::new(source.load().await?), Purpose::new(purpose, max_lifetime)?);
+pub async fn open(
+    source: &Source,
+    app: Option<&str>,
+    purpose: &str,
+    max_lifetime: Duration,
+) -> Result<Output> {
+    let (sealer, purpose) = (source.sealer(app).await?, Purpose::new(purpose, max_lifetime)?);
     match sealer.open(&purpose, standard_input()?.trim_ascii(), b"") {
         Ok(opened) => Ok(Output::bytes(opened.plaintext)),
         Err(error) => {
@@ -43,16 +45,20 @@ pub async fn open(source: &Source, purpose: &str, max_lifetime: Duration) -> Res
 
 pub async fn inspect(
     source: &Source,
+    app: Option<&str>,
     pasted: Option<String>,
     purpose: Option<String>,
     max_lifetime: Duration,
 ) -> Result<Output> {
-    let sealer = Sealer::new(source.load().await?);
+    let sealer = source.sealer(app).await?;
     let pasted = match pasted {
         Some(pasted) => pasted,
         None => String::from_utf8_lossy(&standard_input()?).into_owned(),
     };
-    let found = candidates(&pasted);
+    // Applications on one host get each other's cookies.
+    let is_ours = |name| purpose.is_some() || app_and_store(name).0 == app;
+    let (found, others): (Vec<_>, Vec<_>) =
+        candidates(&pasted).into_iter().partition(|(name, _)| name.is_none_or(is_ours));
     let open = |label: &str, blob: &str, binding: &[u8]| -> Result<_> {
         let purpose = Purpose::new(purpose.as_deref().unwrap_or(label), max_lifetime)?;
         Ok(sealer.open(&purpose, blob, binding))
@@ -63,7 +69,7 @@ pub async fn inspect(
             sessions.add(cookie, open(&cookie.label(), blob, b"")?.ok());
         }
     }
-    let (mut lines, mut all_open) = (Vec::new(), true);
+    let (mut lines, mut all_open) = (Vec::new(), !found.is_empty());
     for (name, blob) in &found {
         lines.push(format!("{}:", name.unwrap_or("blob").escape_debug()));
         if let Ok(header) = BlobHeader::parse(blob) {
@@ -104,6 +110,13 @@ pub async fn inspect(
         if let (Some(cookie), Ok(opened)) = (cookie, &outcome) {
             lines.extend(sessions.describe(cookie, &opened.plaintext).map(|it| format!("  {it}")));
         }
+    }
+    for name in others.iter().filter_map(|(name, _)| *name) {
+        lines.push(format!("{}:", name.escape_debug()));
+        lines.push(match app_and_store(name).0.map(str::escape_debug) {
+            Some(owner) => format!("  It is another application's; check it with --app {owner}."),
+            None => "  It is an unnamed application's; check it without --app.".into(),
+        });
     }
     if lines.is_empty() {
         return Err(
@@ -155,7 +168,7 @@ fn explain(error: OpenError) -> String {
     let remedy = match error {
         OpenError::Malformed => "; paste all of it, with any NAME.1, NAME.2 chunks",
         OpenError::UnknownKey => "; compare `list` here and on the node that sealed it",
-        OpenError::Authentication => "; check the cookie's name, or --purpose",
+        OpenError::Authentication => "; check the cookie's name, --app, or --purpose",
         _ => "",
     };
     format!("{error}{remedy}")

@@ -52,6 +52,9 @@ pub struct SourceArgs {
     /// The store's SQL table
     #[arg(long, global = true, default_value = "StorageRecords", value_name = "NAME")]
     pub table: String,
+    /// The application's name, if it has one; it separates blobs, and all that is in a store
+    #[arg(long, global = true, value_name = "NAME")]
+    pub app: Option<String>,
 }
 
 #[derive(Subcommand)]

@@ -35,6 +35,7 @@ fn main() -> ExitCode {
 
 async fn run(cli: Cli) -> Result<Output> {
     let source = || Source::new(&cli.source, false);
+    let app = cli.source.app.as_deref();
     match cli.command {
         Command::Init { from, mode } => {
             change::init(&Source::new(&cli.source, !mode.dry_run).await?, from, mode).await
@@ -46,12 +47,14 @@ async fn run(cli: Cli) -> Result<Output> {
         Command::Prune { retain, mode } => change::prune(&source().await?, retain, mode).await,
         Command::List { json } => Ok(report::list(&source().await?.load().await?, json)),
         Command::Check(options) => report::check(&source().await?, &options).await,
-        Command::Seal { purpose, ttl } => blobs::seal(source().await?.load().await?, &purpose, ttl),
+        Command::Seal { purpose, ttl } => {
+            blobs::seal(&source().await?.sealer(app).await?, &purpose, ttl)
+        }
         Command::Open { purpose, lifetime } => {
-            blobs::open(&source().await?, &purpose, lifetime.max_lifetime).await
+            blobs::open(&source().await?, app, &purpose, lifetime.max_lifetime).await
         }
         Command::Inspect { cookie, purpose, lifetime } => {
-            blobs::inspect(&source().await?, cookie, purpose, lifetime.max_lifetime).await
+            blobs::inspect(&source().await?, app, cookie, purpose, lifetime.max_lifetime).await
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -47,6 +47,13 @@ enum Form<'a> {
     InCookies { tag: u8, id: &'a [u8] },
 }
 
+/// The application that a cookie's name gives, if any, and the store's name with any suffix.
+pub fn app_and_store(cookie: &str) -> (Option<&str>, &str) {
+    let bare = cookie.strip_prefix("__Host-").or(cookie.strip_prefix("__Secure-"));
+    let bare = bare.unwrap_or(cookie);
+    bare.split_once('~').map_or((None, bare), |(app, store)| (Some(app), store))
+}
+
 impl<'a> SessionCookie<'a> {
     /// `None` for any other store's cookie, and for a later chunk.
     pub fn named(name: &'a str) -> Option<Self> {
@@ -60,8 +67,7 @@ impl<'a> SessionCookie<'a> {
             [b'.', b'r'] => Part::Records,
             _ => return None,
         };
-        matches!(store, "__Host-session" | "__Secure-session" | "session")
-            .then_some(Self { store, part })
+        (app_and_store(store).1 == "session").then_some(Self { store, part })
     }
 
     /// That of its purpose, which leaves the tag out.

@@ -7,7 +7,7 @@ use std::{env, fmt};
 use sealstore::backend::ConnectOptions;
 use sealstore::cluster::{Registry, SharedRing};
 use sealstore::keyring::{KeyFile, KeyRing, Secret};
-use sealstore::{Clock, ServerStorage, Timestamp};
+use sealstore::{Clock, Sealer, ServerStorage, Timestamp};
 
 use crate::Result;
 use crate::cli::SourceArgs;
@@ -43,7 +43,10 @@ impl SourceArgs {
     pub async fn connect(&self, create_table: bool) -> Result<Arc<dyn ServerStorage>> {
         let url = self.choose()?.1.ok_or("this needs the cluster's store; pass --store URL")?;
         let options = ConnectOptions::new().table(&self.table).never_sweep();
-        let options = options.timeout(std::time::Duration::from_secs(5));
+        let mut options = options.timeout(std::time::Duration::from_secs(5));
+        if let Some(name) = &self.app {
+            options = options.for_app(name);
+        }
         let store =
             if create_table { options.create_table() } else { options }.connect(&url).await?;
         if !store.capabilities().shared {
@@ -112,6 +115,14 @@ impl Source {
             Self::File(path) => Ok(KeyFile::new(path).load()?),
             Self::Store(ring, _) => Ok(ring.modify(|ring| Ok(ring.clone())).await?),
         }
+    }
+
+    pub async fn sealer(&self, app: Option<&str>) -> Result<Sealer> {
+        let sealer = Sealer::new(self.load().await?);
+        Ok(match app {
+            Some(name) => sealer.for_app(name)?,
+            None => sealer,
+        })
     }
 
     pub async fn exists(&self) -> Result<bool> {

@@ -220,6 +220,29 @@ __Host-s:
 }
 
 #[test]
+fn a_blob_opens_only_for_its_application() {
+    let ring = Ring::new();
+    let blob = ring.seal("p --app forum", "hello");
+    ring.pipe("open --purpose p --app forum", &blob).success().stdout_eq("hello");
+    for other in ["open --purpose p", "open --purpose p --app admin"] {
+        ring.pipe(other, &blob).code(1).stderr_eq("[..]--app[..]\n");
+    }
+    ring.pipe("seal --purpose p --app a.b", "").code(1).stderr_eq("[..]application's name[..]\n");
+}
+
+#[test]
+fn inspect_checks_one_applications_cookies_and_points_to_the_others() {
+    let ring = Ring::new();
+    let named = format!("__Host-forum~s={}", ring.seal("cookie:__Host-forum~s --app forum", "x"));
+    let both = format!("{named}; __Host-s={}", ring.seal("cookie:__Host-s", "xy"));
+    ring.pipe("inspect --app forum", &both)
+        .success()
+        .stdout_eq("...\n[..]holds 1 bytes.\n__Host-s:\n[..]without --app.\n");
+    ring.pipe("inspect", &both).success().stdout_eq("...\n[..]holds 2 bytes.\n...\n");
+    ring.pipe("inspect", &named).code(1).stdout_eq("__Host-forum~s:\n[..]with --app forum.\n");
+}
+
+#[test]
 fn rotations_at_once_lose_no_key() {
     let ring = Ring::new();
     ring.race("rotate");
