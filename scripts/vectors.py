@@ -30,10 +30,11 @@ def secret(key: int) -> bytes:
 
 def seal(body: bytes, purpose: str = "test", binding: str = "", key: int = ACTIVE,
          expires: int = NOW + HOUR, version: int = 1, flags: int = 0,
-         material: bytes | None = None) -> str:
+         material: bytes | None = None, app: str | None = None) -> str:
     salt, nonce = bytes(range(12)), bytes(range(12, 24))
     header = bytes([version, flags]) + key.to_bytes(4, "big") + expires.to_bytes(6, "big") + salt + nonce
-    derived = HKDF(SHA256(), 32, salt, b"sealstore/v1/" + purpose.encode()).derive(material or secret(key))
+    info = f"sealstore/v1~{app}/{purpose}" if app else f"sealstore/v1/{purpose}"
+    derived = HKDF(SHA256(), 32, salt, info.encode()).derive(material or secret(key))
     sealed = AESGCM(derived).encrypt(nonce, body, header + binding.encode())
     return base64.urlsafe_b64encode(header + sealed).rstrip(b"=").decode()
 
@@ -355,6 +356,32 @@ def store_cases() -> list[dict[str, object]]:
     ]
 
 
+def named_vectors(app: str, shared_ring: str) -> dict[str, object]:
+    """What the application `app` stores. Its lockout `password` has locked `bob`."""
+
+    def blob(name: str, sealed_by: str | None, expect: str) -> dict[str, object]:
+        return {"name": name, "purpose": "test", "blob": seal(b"hello", app=sealed_by), "expect": expect}
+
+    def cookie(plain: Cookie) -> str:
+        name, purpose = (it.replace("__Host-", f"__Host-{app}~") for it in (plain.name, plain.purpose))
+        return f"{name}={seal(plain.plaintext, purpose, plain.binding, expires=plain.expires, app=app)}"
+
+    def record(context: str, key: str, value: str) -> dict[str, str]:
+        rest = f":{context}" if len(context.encode()) <= 200 else f"#{key_digest(context)}"
+        return {"context": context, "stored_context": f"sealstore.app:{app}{rest}", "key": key, "value": value}
+
+    return {
+        "now": NOW,
+        "app": app,
+        "blobs": [blob("its own", app, "ok"), blob("another's", "admin", "authentication"),
+                  blob("unnamed", None, "authentication")],
+        "session": {"header": header([cookie(it) for it in ANN.both()]), "user": ANN.user},
+        "records": [record("é" * 100, "k", "longest plain context"), record("é" * 100 + "x", "k", "shortest digested"),
+                    record("sealstore.lockout", key_digest("password", "bob"), "5"),
+                    record("sealstore.cluster", "ring", shared_ring)],
+    }
+
+
 def main() -> None:
     good = seal(b"hello!")
     blobs = [
@@ -405,6 +432,8 @@ def main() -> None:
     shared = b"lineage\n" + (fixtures / "ring.json").read_bytes()
     blob = seal(shared, "sealstore:ring", key=root_id, expires=253_402_300_799_999, material=root)
     (fixtures / "shared-ring.txt").write_text(blob + "\n")
+    blob = seal(shared, "sealstore:ring", key=root_id, expires=253_402_300_799_999, material=root, app="forum")
+    (fixtures / "named.json").write_text(json.dumps(named_vectors("forum", blob), indent=2) + "\n")
 
 
 if __name__ == "__main__":

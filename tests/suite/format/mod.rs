@@ -1,5 +1,6 @@
 //! The committed test vectors, which an independent implementation made.
 
+mod named;
 mod sessions;
 
 use std::time::Duration;
