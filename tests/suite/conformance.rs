@@ -1,7 +1,7 @@
 //! The conformance suite on the local backends, and on broken ones to show that it can fail.
 
 use async_trait::async_trait;
-use sealstore::backend::MemoryStore;
+use sealstore::backend::{MemoryStore, for_app};
 use sealstore::storage::{Capabilities, Record, Version, conformance};
 use sealstore::web::{ClientLayer, StoreConfig};
 use sealstore::{Clock, Error, ManualClock, Result, StorageExt, StorageService, Timestamp};
@@ -12,6 +12,7 @@ use crate::support::{jar::Jar, memory, sealer, wrap::round_trip};
 async fn memory_conforms() {
     let time = ManualClock::new();
     conformance::run(memory(&time), &time).await.unwrap();
+    conformance::run(for_app(memory(&time), &"n".repeat(32)).unwrap(), &time).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]

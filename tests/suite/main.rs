@@ -16,6 +16,7 @@
 )]
 mod support;
 
+mod apps;
 mod architecture;
 #[cfg(feature = "tower-sessions")]
 mod axum_login;

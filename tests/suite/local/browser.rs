@@ -270,3 +270,46 @@ async fn a_cross_site_post_does_not_overwrite_a_cookie_store() {
     browser.go(kv.port, "/client/c").await;
     browser.sees("[\"real\"]").await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Chromium"]
+async fn applications_on_one_origin_keep_their_own_stores() {
+    let (ring, gate) = (sealer(&ManualClock::new()), Arc::new(Semaphore::new(1)));
+    let mut host = app(local(ring.clone()), gate.clone());
+    for (name, prefix) in [("forum", "/forum"), ("admin", "/admin")] {
+        let local = local(ring.for_app(name).unwrap()).path_prefix(prefix).unwrap();
+        host = axum::Router::new()
+            .nest_service(prefix, app(local, gate.clone()))
+            .fallback_service(host);
+    }
+    let (port, browser) = (serve(host).await, Chromium::start().await);
+    let apps = [("/forum", "forum"), ("/admin", "admin"), ("", "plain")];
+    let count =
+        |path| format!("return (await sealstore.fetch('{path}/api/n', {{ stores: ['s'] }}))");
+    for (prefix, value) in apps {
+        browser.go(port, &format!("{prefix}/show")).await;
+        browser.sees("[] local").await;
+        browser.submit("save", "k", value, "").await;
+        browser.sees(&format!("[k:5:{value};] local")).await;
+        assert_eq!(browser.run(&(count(prefix) + ".text()")).await, "1");
+    }
+    for (prefix, value) in apps {
+        browser.go(port, &format!("{prefix}/show")).await;
+        browser.sees(&format!("[k:5:{value};n:1:1;] local")).await;
+        // This page's script would save the answer over its own application's store.
+        for (other, _) in apps.into_iter().filter(|(other, _)| *other != prefix) {
+            assert_eq!(browser.run(&(count(other) + ".status")).await, 400);
+        }
+    }
+    assert_eq!(
+        browser.run("return Object.keys(localStorage).sort()").await,
+        json!(["sealstore:admin~s", "sealstore:forum~s", "sealstore:s"])
+    );
+
+    browser.go(port, "/forum/show").await;
+    browser.sees("local").await;
+    browser.fill(200).await;
+    browser.submit("save", "mid", &(noise(995) + "final"), "").await;
+    browser.sees("[k:5:forum;mid:1000:final;n:1:1;]").await;
+    browser.client.get_named_cookie("__Host-forum~s").await.unwrap();
+}

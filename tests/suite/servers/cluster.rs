@@ -44,7 +44,7 @@ fn sso(server: &Server, flags: &[&str]) -> Process {
     listening(command, flags)
 }
 
-fn keys(server: &Server, root: &str, line: &str) -> (bool, String) {
+pub fn keys(server: &Server, root: &str, line: &str) -> (bool, String) {
     let mut command = built("sealstore-keys");
     let done = command
         .env("SEALSTORE_ROOT_SECRET", root)

@@ -1,5 +1,6 @@
 //! The server-side backends, each against its real server.
 
+mod apps;
 mod cluster;
 mod common;
 mod connect;

@@ -229,6 +229,24 @@ async fn a_full_session_can_sign_in_and_out() {
 }
 
 #[tokio::test]
+async fn an_applications_name_takes_no_room_from_a_sign_in() {
+    let (unnamed, user) = (Node::new(Kind::Listed).await, "u".repeat(100));
+    let sealer = unnamed.sealer.for_app(&"n".repeat(32)).unwrap();
+    let (node, mut jar) = (Node { sealer, ..unnamed }.with(|it, _| it), Jar::default());
+    for _ in 0..3 {
+        let value = fill(&node, &mut jar, 2_600).await;
+        node.time.advance(MINUTE * 4);
+        node.sees(&mut jar).await;
+        let browser = node.start(&jar, async |s| s.sign_in(&user).await).await;
+        assert!(response_bytes(&jar.save(&browser)) <= 3_800);
+        assert!(value.len() >= 2_200, "{} bytes", value.len());
+        let large = jar.0.values().filter(|blob| blob.len() > 1_000).count();
+        assert_eq!(large, 1, "the response had no room to remove the earlier data");
+        assert_eq!(node.sees(&mut jar).await, format!("{user}:{value}"));
+    }
+}
+
+#[tokio::test]
 async fn a_full_anonymous_session_has_room_for_an_authentication() {
     let (node, mut jar) = (Node::new(Kind::Listed).await, Jar::default());
     fill(&node, &mut jar, 2_600).await;
