@@ -78,6 +78,18 @@ pub enum Command {
         #[command(flatten)]
         mode: DryRun,
     },
+    /// Move the library's records in a `SealedStore` from replaced keys to the active one
+    #[command(
+        after_help = "Example, before revoking a key:\n  sealstore-keys reseal --in postgres://idp@db/idp"
+    )]
+    Reseal {
+        /// The store that holds the records [default: that of the shared ring]
+        #[arg(long = "in", value_name = "URL")]
+        records: Option<String>,
+        /// A context of your own to move as well; it may be repeated
+        #[arg(long = "context", value_name = "NAME")]
+        contexts: Vec<String>,
+    },
     /// Remove keys that were replaced long ago
     Prune {
         /// How long to keep a replaced key: no less than your longest-lived store

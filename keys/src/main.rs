@@ -6,6 +6,7 @@ mod cli;
 mod nodes;
 mod output;
 mod report;
+mod reseal;
 mod session;
 mod source;
 
@@ -44,6 +45,7 @@ async fn run(cli: Cli) -> Result<Output> {
         Command::Rewrap(mode) => change::rewrap(&source().await?, mode).await,
         Command::Rotate(options) => change::rotate(&source().await?, &options).await,
         Command::Revoke { id, mode } => change::revoke(&source().await?, id, mode).await,
+        Command::Reseal { records, contexts } => reseal::run(&cli.source, records, &contexts).await,
         Command::Prune { retain, mode } => change::prune(&source().await?, retain, mode).await,
         Command::List { json } => Ok(report::list(&source().await?.load().await?, json)),
         Command::Check(options) => report::check(&source().await?, &options).await,

@@ -42,13 +42,21 @@ impl SourceArgs {
 
     pub async fn connect(&self, create_table: bool) -> Result<Arc<dyn ServerStorage>> {
         let url = self.choose()?.1.ok_or("this needs the cluster's store; pass --store URL")?;
+        self.connect_to(&url, create_table).await
+    }
+
+    pub async fn connect_to(
+        &self,
+        url: &str,
+        create_table: bool,
+    ) -> Result<Arc<dyn ServerStorage>> {
         let options = ConnectOptions::new().table(&self.table).never_sweep();
         let mut options = options.timeout(std::time::Duration::from_secs(5));
         if let Some(name) = &self.app {
             options = options.for_app(name);
         }
         let store =
-            if create_table { options.create_table() } else { options }.connect(&url).await?;
+            if create_table { options.create_table() } else { options }.connect(url).await?;
         if !store.capabilities().shared {
             return Err(
                 "no other process can see that store; give the URL that the nodes use".into()

@@ -8,6 +8,7 @@ mod launch;
 mod memcached;
 mod proxy;
 mod redis;
+mod runbook;
 mod sql;
 
 /// Runs an `async fn(Server)` once for each of the named servers.
