@@ -98,7 +98,7 @@ impl StoreConfig {
     ///
     /// A browser holds one user's records at a time, so another user's write replaces them. Visitors
     /// who are not signed in count as one user. What was written before the store was tied reads
-    /// as empty.
+    /// as empty. Removing this setting shows the last user's records to anyone at that browser.
     pub fn tied_to_user(mut self) -> Self {
         self.tied = true;
         self

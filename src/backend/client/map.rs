@@ -125,6 +125,11 @@ impl<'a> RecordMap<'a> {
         }
     }
 
+    /// Makes this map count as newer than `other` once it is written, whatever the clocks say.
+    pub(crate) fn supersede(&mut self, other: &[u8]) {
+        self.written = self.written.max(Self::written_at(other).unwrap_or(self.written));
+    }
+
     pub(crate) fn owner_of(bytes: &[u8]) -> Option<Owner> {
         split_owner(bytes).0
     }

@@ -48,6 +48,7 @@ impl View {
     fn map(&self, now: Timestamp) -> Result<RecordMap<'_>> {
         let mut map = RecordMap::decode(self.visible(), now)?;
         map.owner = self.reader;
+        map.supersede(&self.payload);
         Ok(map)
     }
 }

@@ -140,3 +140,18 @@ async fn it_is_refused_while_the_binding_is_unknown() {
     browser.session(Some("device")).await.unwrap();
     assert_eq!(read(browser.store("s").unwrap()).await, None);
 }
+
+#[tokio::test]
+async fn another_users_write_replaces_a_copy_from_a_faster_clock() {
+    let node = Node::new(Kind::Bare).await.with(|layer, _| layer.store(tied()));
+    let mut jar = node.signed_in("ann", "").await;
+    // With the clock standing, each write sets the store's time a millisecond ahead.
+    for _ in 0..3 {
+        jar.visit(&node.layer, async |s| s.put("c", "k", "hers", None).await.unwrap()).await;
+    }
+    let copy = format!("__Host-s={}", jar.0["__Host-s"]);
+    node.sign_in(&mut jar, "bob").await;
+    jar.visit(&node.layer, async |s| s.put("c", "k", "his", None).await.unwrap()).await;
+    let both = crate::support::jar::open(&node.layer, &[copy.as_bytes(), jar.header().as_bytes()]);
+    assert_eq!(read(both.store("s").unwrap()).await.unwrap(), "his");
+}
