@@ -154,7 +154,10 @@ impl Log {
                 return Ok(None);
             }
             if let Some(page) = &page {
-                self.write_page(&head.epoch, number, page).await?;
+                if !self.write_page(&page_key(&head.epoch, number), page, seen, known_stamp).await?
+                {
+                    continue;
+                }
                 // A reader knows by the head's entries that the log has not been rolled back.
                 if head.entries.is_empty() {
                     head.entries.extend(page.last());
@@ -170,28 +173,31 @@ impl Log {
         Err(Error::contended())
     }
 
-    /// Writers that race here all saw the same full head, so they write the same page. Only after
-    /// a rollback can another be there, and then nothing in either is dropped.
-    async fn write_page(&self, epoch: &str, number: u64, entries: &[Entry]) -> Result<()> {
-        let (key, mut entries, mut seen) = (page_key(epoch, number), entries.to_vec(), None);
+    /// Makes a page of the entries of the head at `full`. It returns `false` if that has changed.
+    ///
+    /// Writers that race here all saw the same head, so they write the same page. Only after a
+    /// rollback can another be there. It stays if it is part of the log, as nodes have read past it.
+    async fn write_page(
+        &self,
+        key: &str,
+        entries: &[Entry],
+        full: Version,
+        known_stamp: u64,
+    ) -> Result<bool> {
+        let (text, mut seen) = (json(&entries)?, None);
+        let expires = entries.iter().map(|entry| entry.until + SLACK).max();
         for _ in 0..ATTEMPTS {
-            let expires = entries.iter().map(|entry| entry.until + SLACK).max();
-            if replace(&self.0, CONTEXT, &key, &json(&entries)?, expires, seen).await?.is_some() {
-                return Ok(());
+            if replace(&self.0, CONTEXT, key, &text, expires, seen).await?.is_some() {
+                return Ok(true);
             }
-            let (other, version) = match self.0.read(CONTEXT, &key).await {
-                Ok(Some(record)) => (from_json::<Vec<Entry>>(&record.value)?, Some(record.version)),
-                Ok(None) => (Vec::new(), None),
-                Err(error) => {
-                    (Vec::new(), Some(Version::from_raw(error.lost_version().ok_or(error)?)))
-                }
+            seen = match self.0.read(CONTEXT, key).await {
+                Ok(Some(record)) if record.value == text => return Ok(true),
+                Ok(record) => record.map(|record| record.version),
+                Err(error) => Some(Version::from_raw(error.lost_version().ok_or(error)?)),
             };
-            if other.starts_with(&entries) {
-                return Ok(());
+            if self.head(known_stamp).await?.1 != full {
+                return Ok(false);
             }
-            let own: hashbrown::HashSet<_> = entries.iter().copied().collect();
-            entries.extend(other.into_iter().filter(|entry| !own.contains(entry)));
-            seen = version;
         }
         Err(Error::contended())
     }

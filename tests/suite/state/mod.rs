@@ -3,6 +3,7 @@
 pub mod consent;
 mod healing;
 mod leaked_key;
+mod rare_losses;
 mod revocation;
 pub mod session;
 mod tokens;

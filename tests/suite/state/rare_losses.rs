@@ -1,0 +1,63 @@
+//! Losses of the revocation log that coincide with something else.
+
+use std::ops::Range;
+use std::pin::pin;
+
+use futures_util::FutureExt;
+use sealstore::backend::MemoryStore;
+use sealstore::state::Revocations;
+use sealstore::{ManualClock, ServerStorage, StorageExt, StorageService, Timestamp};
+
+use crate::support::wrap::link;
+use crate::support::{DAY, memory};
+
+const CONTEXT: &str = "sealstore.revocation";
+
+async fn start(store: impl ServerStorage + 'static) -> Revocations {
+    Revocations::builder(store).refresh_every(DAY).start().await.unwrap()
+}
+
+async fn revoke(list: &Revocations, ids: Range<u32>, until: Timestamp) {
+    for id in ids {
+        list.revoke("token", &id.to_string(), until).await.unwrap();
+    }
+}
+
+async fn knows(list: &Revocations, id: u32) -> bool {
+    list.is_revoked("token", &id.to_string()).await.unwrap()
+}
+
+/// A backup of a log that has no pages yet.
+async fn back_up(store: &MemoryStore) -> String {
+    store.read(CONTEXT, "head").await.unwrap().unwrap().value
+}
+
+async fn restore(store: &MemoryStore, head: &str) {
+    store.delete_context(CONTEXT).await.unwrap();
+    store.create(CONTEXT, "head", head, None).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_write_from_before_a_restore_hides_nothing_in_a_page_that_others_have_read() {
+    let store = memory(&ManualClock::new());
+    let (slow_link, until) = (link(&store), store.now() + DAY);
+    let (slow, other) = (start(slow_link.clone()).await, start(store.clone()).await);
+    let backup = back_up(&store).await;
+    revoke(&slow, 0..64, until).await;
+
+    // It has read the full head, and is about to write the page.
+    let mut late = pin!(revoke(&slow, 64..65, until));
+    slow_link.calls();
+    for _ in 0..2 {
+        assert!(late.as_mut().now_or_never().is_none());
+    }
+    assert_eq!(slow_link.calls(), 2);
+    restore(&store, &backup).await;
+    revoke(&other, 100..165, until).await;
+    late.await;
+
+    slow.refresh().await.unwrap();
+    other.refresh().await.unwrap();
+    assert!(knows(&other, 0).await);
+    assert!(knows(&slow, 100).await);
+}
