@@ -23,6 +23,10 @@ pub(super) struct LocalCopy {
     pub(super) pages: BTreeMap<u64, PageInfo>,
     /// Whether entries may be missing from the log.
     pub(super) needs_survey: bool,
+    /// Whether pages may have been replaced since this node read them.
+    pub(super) needs_rereading: bool,
+    /// Whether it has yet to reach the head since it started over.
+    is_rereading: bool,
     /// After a rollback, the page number that the head had reached before.
     pub(super) lowest_next_page: u64,
     /// The stamp of a loss that this node can make good.
@@ -91,6 +95,8 @@ impl LocalCopy {
             cursor: Cursor::default(),
             pages: BTreeMap::new(),
             needs_survey: false,
+            needs_rereading: false,
+            is_rereading: false,
             lowest_next_page: 0,
             can_mend: None,
             open_loss: None,
@@ -167,6 +173,7 @@ impl LocalCopy {
         self.cursor =
             Cursor { epoch: head.epoch.clone(), page: head.first_page, ..Cursor::default() };
         (self.pages, self.page_stamps, self.needs_survey) = (BTreeMap::new(), [0; 2], true);
+        (self.needs_rereading, self.is_rereading) = (false, true);
     }
 
     /// Takes in the page `number`, which is the cursor's or the one after.
@@ -245,6 +252,9 @@ impl LocalCopy {
             // Neither alone says all of it.
             (false, false) => Position::MISSING,
         };
+        // The head tells of a loss only until that is mended or accepted.
+        self.needs_rereading |=
+            entry.target == *LOST && entry.stamp > self.table.stamp(*LOST) && !self.is_rereading;
         self.table.set(merged, position);
         if known.stamp != entry.stamp {
             self.superseded.insert((entry.target, known.stamp.min(entry.stamp)));
@@ -308,7 +318,7 @@ impl LocalCopy {
                 self.learn(entry, Position::MISSING);
             }
         }
-        self.refreshed = began;
+        (self.refreshed, self.is_rereading) = (began, false);
     }
 
     pub(super) fn forget_superseded(&mut self) {

@@ -82,7 +82,7 @@ impl Reader {
             let mut copy = self.copy.write();
             // A clock that was ahead has taken live entries for expired.
             let was_ahead = copy.refreshed > now + CLOCK_MARGIN && copy.cursor.head.is_some();
-            (copy.cursor.clone(), copy.consider_loss(head) || was_ahead)
+            (copy.cursor.clone(), copy.consider_loss(head) || was_ahead || copy.needs_rereading)
         };
         let mut page = None;
         let has_forked = if cursor.epoch.is_empty() {

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use sealstore::backend::MemoryStore;
+use sealstore::backend::{MemoryStore, SealedStore};
 use sealstore::state::Revocations;
 use sealstore::{ManualClock, ServerStorage, StorageExt, StorageService, Timestamp};
 
 use crate::support::wrap::link;
-use crate::support::{DAY, memory};
+use crate::support::{DAY, memory, rotate, sealer};
 
 const CONTEXT: &str = "sealstore.revocation";
 
@@ -60,4 +60,26 @@ async fn a_write_from_before_a_restore_hides_nothing_in_a_page_that_others_have_
     other.refresh().await.unwrap();
     assert!(knows(&other, 0).await);
     assert!(knows(&slow, 100).await);
+}
+
+#[tokio::test]
+async fn a_node_that_was_away_while_a_loss_was_accepted_writes_back_what_it_knows() {
+    let time = ManualClock::new();
+    let (sealer, until) = (sealer(&time), time.now() + DAY);
+    let store = SealedStore::new(memory(&time), sealer.clone()).unwrap();
+    let (away, leaked) = (start(store.clone()).await, sealer.ring().active_key(time.now()));
+    revoke(&away, 0..65, until).await;
+    rotate(&sealer);
+    revoke(&away, 65..66, until).await;
+    let mut ring = (*sealer.ring()).clone();
+    ring.revoke(leaked, time.now()).unwrap();
+    sealer.set_ring(ring);
+
+    let other = start(store).await;
+    other.accept_loss().await.unwrap();
+    assert!(!knows(&other, 0).await);
+    for list in [&away, &away, &other] {
+        list.refresh().await.unwrap();
+    }
+    assert!(knows(&other, 0).await);
 }
