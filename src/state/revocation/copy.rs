@@ -18,6 +18,8 @@ pub(super) struct LocalCopy {
     pub(super) stamp: u64,
     /// When the last complete read began.
     pub(super) refreshed: Timestamp,
+    /// The latest time by which a survey has gone since the whole log was read.
+    pub(super) surveyed: Timestamp,
     pub(super) cursor: Cursor,
     /// The pages that have been read, from the log's first.
     pub(super) pages: BTreeMap<u64, PageInfo>,
@@ -92,6 +94,7 @@ impl LocalCopy {
             table: Table::new(),
             stamp: 0,
             refreshed: now,
+            surveyed: now,
             cursor: Cursor::default(),
             pages: BTreeMap::new(),
             needs_survey: false,
@@ -174,6 +177,7 @@ impl LocalCopy {
             Cursor { epoch: head.epoch.clone(), page: head.first_page, ..Cursor::default() };
         (self.pages, self.page_stamps, self.needs_survey) = (BTreeMap::new(), [0; 2], true);
         (self.needs_rereading, self.is_rereading) = (false, true);
+        self.surveyed = Timestamp::from_millis(0);
     }
 
     /// Takes in the page `number`, which is the cursor's or the one after.

@@ -81,7 +81,8 @@ impl Reader {
         let (cursor, must_reread) = {
             let mut copy = self.copy.write();
             // A clock that was ahead has taken live entries for expired.
-            let was_ahead = copy.refreshed > now + CLOCK_MARGIN && copy.cursor.head.is_some();
+            let was_ahead = copy.refreshed.max(copy.surveyed) > now + CLOCK_MARGIN
+                && copy.cursor.head.is_some();
             (copy.cursor.clone(), copy.consider_loss(head) || was_ahead || copy.needs_rereading)
         };
         let mut page = None;

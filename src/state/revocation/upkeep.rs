@@ -41,7 +41,7 @@ impl Upkeep {
         let now = reader.now();
         let (cursor, trusted) = {
             let mut copy = reader.copy.write();
-            copy.needs_survey = false;
+            (copy.needs_survey, copy.surveyed) = (false, copy.surveyed.max(now));
             copy.forget_superseded();
             (copy.cursor.clone(), copy.trusted_time(now))
         };

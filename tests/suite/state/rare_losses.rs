@@ -2,14 +2,16 @@
 
 use std::ops::Range;
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures_util::FutureExt;
 use sealstore::backend::{MemoryStore, SealedStore};
 use sealstore::state::Revocations;
-use sealstore::{ManualClock, ServerStorage, StorageExt, StorageService, Timestamp};
+use sealstore::{Clock, ManualClock, ServerStorage, StorageExt, StorageService, Timestamp};
 
 use crate::support::wrap::link;
-use crate::support::{DAY, memory, rotate, sealer};
+use crate::support::{DAY, HOUR, memory, rotate, sealer};
 
 const CONTEXT: &str = "sealstore.revocation";
 
@@ -82,4 +84,21 @@ async fn a_node_that_was_away_while_a_loss_was_accepted_writes_back_what_it_know
         list.refresh().await.unwrap();
     }
     assert!(knows(&other, 0).await);
+}
+
+#[tokio::test]
+async fn a_node_that_only_wrote_while_its_clock_was_ahead_forgets_nothing() {
+    let time = ManualClock::new();
+    let (mut link, is_ahead) = (link(&memory(&time)), Arc::new(AtomicBool::new(false)));
+    link.0.clock = Clock::from_fn({
+        let (time, is_ahead) = (time.clone(), is_ahead.clone());
+        move || time.now() + DAY * u32::from(is_ahead.load(SeqCst))
+    });
+    let list = start(link).await;
+    revoke(&list, 0..1, time.now() + HOUR).await;
+    is_ahead.store(true, SeqCst);
+    revoke(&list, 1..200, time.now() + DAY * 30).await;
+    is_ahead.store(false, SeqCst);
+    list.refresh().await.unwrap();
+    assert!(knows(&list, 0).await);
 }
