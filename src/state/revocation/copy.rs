@@ -53,6 +53,8 @@ pub(super) struct Cursor {
     /// How many entries it had, and their hash. Unless the log is rolled back, they stay there.
     pub(super) count: usize,
     hash: u64,
+    /// When the last of them expires.
+    pub(super) until: Option<Timestamp>,
     /// The head's version and stamp, if everything up to it has been read.
     pub(super) head: Option<(Version, u64)>,
 }
@@ -215,6 +217,7 @@ impl LocalCopy {
         let cursor = &mut self.cursor;
         (cursor.page, cursor.count, cursor.hash, cursor.head) =
             (number, entries.len(), hash(entries), None);
+        cursor.until = entries.iter().map(|entry| entry.until).max();
     }
 
     fn is_news(&self, entry: Entry, now: Timestamp) -> bool {

@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 
 use super::copy::LocalCopy;
 use super::entry::{Entry, LOST};
-use super::log::{Head, Log, Loss, Page, Written};
+use super::log::{Head, Log, Loss, Page, SLACK, Written};
 use super::table::Position;
 use crate::state::CLOCK_MARGIN;
 use crate::storage::Version;
@@ -85,27 +85,28 @@ impl Reader {
                 && copy.cursor.head.is_some();
             (copy.cursor.clone(), copy.consider_loss(head) || was_ahead || copy.needs_rereading)
         };
-        let mut page = None;
+        let (mut page, is_recent) = (None, now < self.copy.read().refreshed + SLACK / 2);
         let has_forked = if cursor.epoch.is_empty() {
             None
         } else if head.epoch != cursor.epoch || head.next_page < cursor.page {
             Some(true)
         } else if head.next_page == cursor.page {
             Some(!cursor.is_continued_by(&head.entries))
-        } else if cursor.page < head.first_page {
-            None
         } else if cursor.count == 0 {
             Some(false)
-        } else if let Page::Found(entries) = self.log.page(&head.epoch, cursor.page).await? {
-            Some(!cursor.is_continued_by(page.insert(entries)))
         } else {
-            None
+            match self.log.page(&head.epoch, cursor.page).await? {
+                Page::Found(entries) => Some(!cursor.is_continued_by(page.insert(entries))),
+                // A page stays while its entries are live, or for a while after it is let go.
+                Page::Absent if is_recent && cursor.until > Some(now + CLOCK_MARGIN) => Some(true),
+                Page::Absent | Page::Unreadable(_) => None,
+            }
         };
         let mut copy = self.copy.write();
         if has_forked == Some(true) {
             copy.note_fork(head);
         }
-        if has_forked != Some(false) || must_reread {
+        if has_forked != Some(false) || must_reread || cursor.page < head.first_page {
             copy.start_over(head);
             return Ok(head.first_page);
         }

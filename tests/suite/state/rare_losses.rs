@@ -4,14 +4,17 @@ use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use sealstore::backend::{MemoryStore, SealedStore};
-use sealstore::state::Revocations;
+use sealstore::state::{Revocations, Sessions};
+use sealstore::web::ClientLayer;
 use sealstore::{Clock, ManualClock, ServerStorage, StorageExt, StorageService, Timestamp};
 
+use super::Site;
 use crate::support::wrap::link;
-use crate::support::{DAY, HOUR, memory, rotate, sealer};
+use crate::support::{DAY, HOUR, MINUTE, memory, rotate, sealer};
 
 const CONTEXT: &str = "sealstore.revocation";
 
@@ -101,4 +104,33 @@ async fn a_node_that_only_wrote_while_its_clock_was_ahead_forgets_nothing() {
     is_ahead.store(false, SeqCst);
     list.refresh().await.unwrap();
     assert!(knows(&list, 0).await);
+}
+
+/// A node whose clock is `ahead` of the store's.
+async fn site(time: &ManualClock, store: &MemoryStore, ahead: Duration) -> (Site, Revocations) {
+    let (mut link, base) = (link(store), time.clone());
+    link.0.clock = Clock::from_fn(move || base.now() + ahead);
+    let list = start(link).await;
+    let sessions = Sessions::new().revocations(list.clone());
+    let layer = ClientLayer::builder(sealer(time)).sessions(sessions.clone()).build().unwrap();
+    (Site { time: time.clone(), layer, sessions, on_server: false }, list)
+}
+
+#[tokio::test]
+async fn a_node_notices_a_restore_that_another_has_begun_to_mend() {
+    let time = ManualClock::new();
+    let store = memory(&time);
+    let ((fast, fast_list), first) =
+        (site(&time, &store, MINUTE).await, start(store.clone()).await);
+    let backup = back_up(&store).await;
+    revoke(&first, 0..1, time.now() + DAY).await;
+    fast.sessions.revoke_user("alice").await.unwrap();
+    let mut jar = fast.signed_in("alice").await;
+
+    restore(&store, &backup).await;
+    let (slow, _) = site(&time, &store, Duration::ZERO).await;
+    slow.sessions.revoke_user("alice").await.unwrap();
+    first.refresh().await.unwrap();
+    fast_list.refresh().await.unwrap();
+    assert_eq!(fast.user(&mut jar).await, None);
 }
