@@ -70,7 +70,7 @@ pub(super) struct PageInfo {
 struct Fork {
     /// No entry that was made after the fork has a lower stamp.
     since: u64,
-    /// The highest stamp before it, and that of the last revocation of everyone.
+    /// The highest stamp before it, and the lowest that any new session was given.
     stamp: u64,
     everyone: u64,
     /// Whether the epoch has stayed, so that a node of an earlier release has not noticed.
@@ -161,7 +161,7 @@ impl LocalCopy {
         self.lowest_next_page = if is_rollback { self.cursor.page + 1 } else { 0 };
         let since = (self.refreshed - CLOCK_MARGIN).as_millis();
         let since = self.fork.map_or(since, |earlier| earlier.since.min(since));
-        let everyone = self.table.stamp(Target::everyone());
+        let everyone = self.table.stamp(Target::everyone()).max(self.table.stamp(*LOST));
         self.fork = Some(Fork { since, stamp: self.stamp, everyone, is_rollback });
     }
 

@@ -134,3 +134,24 @@ async fn a_node_notices_a_restore_that_another_has_begun_to_mend() {
     fast_list.refresh().await.unwrap();
     assert_eq!(fast.user(&mut jar).await, None);
 }
+
+#[tokio::test]
+async fn revoking_a_user_after_a_wipe_ends_a_session_that_followed_a_mended_loss() {
+    let time = ManualClock::new();
+    let (plain, sealer) = (memory(&time), sealer(&time));
+    let store = SealedStore::new(plain.clone(), sealer.clone()).unwrap();
+    let list = start(store.clone()).await;
+    let mut ring = (*sealer.ring()).clone();
+    ring.revoke(ring.active_key(time.now()), time.now()).unwrap();
+    sealer.set_ring(ring);
+    list.refresh().await.unwrap();
+    let sessions = Sessions::new().revocations(list.clone());
+    let layer = ClientLayer::builder(sealer).sessions(sessions.clone()).build().unwrap();
+    let site = Site { time, layer, sessions, on_server: false };
+    let mut jar = site.signed_in("alice").await;
+
+    plain.delete_context(CONTEXT).await.unwrap();
+    Sessions::new().revocations(start(store).await).revoke_user("alice").await.unwrap();
+    list.refresh().await.unwrap();
+    assert_eq!(site.user(&mut jar).await, None);
+}
