@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use hashbrown::HashSet;
 
 use super::entry::{Entry, LOST, MENDED, Target};
-use super::log::{Head, SLACK, Written};
+use super::log::{Head, LONGEST_LEAD, SLACK, Written};
 use super::table::{PARTS, Position, Table};
 use crate::Timestamp;
 use crate::state::CLOCK_MARGIN;
@@ -128,7 +128,7 @@ impl LocalCopy {
     /// The time by which entries may be dropped. It takes a page of writes to move it, so one node
     /// whose clock is ahead drops nothing that is live.
     pub(super) fn trusted_time(&self, now: Timestamp) -> Timestamp {
-        Timestamp::from_millis(self.page_stamps[0]).clamp(now - SLACK, now)
+        (Timestamp::from_millis(self.page_stamps[0]) - LONGEST_LEAD).clamp(now - SLACK, now)
     }
 
     /// Notes whether this node had read what `head` says is lost. Call it before reading on.

@@ -28,6 +28,8 @@ const MAX_PAGE_NUMBER: u64 = u32::MAX as u64 - 1024;
 const ATTEMPTS: usize = 200;
 /// A page outlasts its entries by this, so that a node whose clock is a day ahead still finds it.
 pub(super) const SLACK: Duration = DAY.saturating_mul(2);
+/// The furthest that a node sets a stamp ahead of its clock.
+pub(super) const LONGEST_LEAD: Duration = CLOCK_MARGIN.saturating_mul(2).saturating_add(SECOND);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Head {
@@ -83,7 +85,7 @@ impl Head {
     /// Records that entries have been lost. Its stamp passes that of any session so far, even one
     /// that follows a revocation from a node whose clock is ahead.
     pub(super) fn declare_loss(&mut self, head: Option<Version>, now: Timestamp) {
-        let stamp = self.next_stamp(now + CLOCK_MARGIN * 2 + SECOND);
+        let stamp = self.next_stamp(now + LONGEST_LEAD);
         self.entries.push(Entry { target: *LOST, stamp, until: Timestamp::MAX });
         self.loss =
             Some(Loss { stamp, head: head.map(Version::to_raw), before_page: self.next_page });

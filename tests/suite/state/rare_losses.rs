@@ -89,15 +89,37 @@ async fn a_node_that_was_away_while_a_loss_was_accepted_writes_back_what_it_know
     assert!(knows(&other, 0).await);
 }
 
-#[tokio::test]
-async fn a_node_that_only_wrote_while_its_clock_was_ahead_forgets_nothing() {
-    let time = ManualClock::new();
-    let (mut link, is_ahead) = (link(&memory(&time)), Arc::new(AtomicBool::new(false)));
+/// A node whose clock is a day ahead while the flag is set.
+async fn erratic(time: &ManualClock) -> (Revocations, Arc<AtomicBool>) {
+    let (mut link, is_ahead) = (link(&memory(time)), Arc::new(AtomicBool::new(false)));
     link.0.clock = Clock::from_fn({
         let (time, is_ahead) = (time.clone(), is_ahead.clone());
         move || time.now() + DAY * u32::from(is_ahead.load(SeqCst))
     });
-    let list = start(link).await;
+    (start(link).await, is_ahead)
+}
+
+#[tokio::test]
+async fn a_clock_that_is_ahead_does_not_take_the_lead_of_a_stamp_for_time_gone_by() {
+    let time = ManualClock::new();
+    let (list, is_ahead) = erratic(&time).await;
+    let sessions = Sessions::new().revocations(list.clone());
+    sessions.revoke_all().await.unwrap();
+    revoke(&list, 0..200, time.now() + Duration::from_millis(1)).await;
+    time.advance(MINUTE);
+    sessions.revoke_all().await.unwrap();
+    revoke(&list, 200..400, time.now() + Duration::from_millis(1)).await;
+    is_ahead.store(true, SeqCst);
+    list.refresh().await.unwrap();
+    is_ahead.store(false, SeqCst);
+    list.refresh().await.unwrap();
+    assert!(knows(&list, 0).await);
+}
+
+#[tokio::test]
+async fn a_node_that_only_wrote_while_its_clock_was_ahead_forgets_nothing() {
+    let time = ManualClock::new();
+    let (list, is_ahead) = erratic(&time).await;
     revoke(&list, 0..1, time.now() + HOUR).await;
     is_ahead.store(true, SeqCst);
     revoke(&list, 1..200, time.now() + DAY * 30).await;
