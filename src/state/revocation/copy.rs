@@ -182,9 +182,12 @@ impl LocalCopy {
         self.surveyed = Timestamp::from_millis(0);
     }
 
-    /// Takes in the page `number`, which is the cursor's or the one after.
+    /// Takes in the page `number`, which is the cursor's or the next that is left to read.
     pub(super) fn read_page(&mut self, number: u64, entries: &[Entry], now: Timestamp) {
-        self.read(number, entries, now);
+        // The cursor stays where there are entries to know the log by.
+        if !entries.is_empty() {
+            self.read(number, entries, now);
+        }
         let until =
             entries.iter().map(|entry| entry.until).max().unwrap_or(Timestamp::from_millis(0));
         if self.pages.insert(number, PageInfo { entries: entries.len(), until }).is_none() {

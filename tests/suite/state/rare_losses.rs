@@ -177,3 +177,35 @@ async fn revoking_a_user_after_a_wipe_ends_a_session_that_followed_a_mended_loss
     list.refresh().await.unwrap();
     assert_eq!(site.user(&mut jar).await, None);
 }
+
+#[tokio::test]
+async fn a_read_that_broke_off_at_an_expired_page_still_notices_a_restore() {
+    let time = ManualClock::new();
+    let (store, until) = (memory(&time), time.now() + DAY * 30);
+    let mut link = link(&store);
+    let cutter = link.clone();
+    // It lets the head and two pages through.
+    let is_armed = Arc::new(AtomicBool::new(false));
+    link.0.before = Arc::new({
+        let is_armed = is_armed.clone();
+        move |number| cutter.set_down(is_armed.load(SeqCst) && number == 3)
+    });
+    let (reader, writer) = (start(link.clone()).await, start(store.clone()).await);
+    let backup = back_up(&store).await;
+    revoke(&writer, 0..200, until).await;
+    let keys = store.keys(CONTEXT, "").await.unwrap();
+    store
+        .delete(CONTEXT, keys.iter().find(|key| key.ends_with(".1")).unwrap(), None)
+        .await
+        .unwrap();
+    link.calls();
+    is_armed.store(true, SeqCst);
+    assert!(reader.refresh().await.is_err());
+    is_armed.store(false, SeqCst);
+
+    restore(&store, &backup).await;
+    revoke(&start(store.clone()).await, 1000..1200, until).await;
+    reader.refresh().await.unwrap();
+    assert!(knows(&reader, 1000).await);
+    assert!(knows(&start(store).await, 0).await);
+}
