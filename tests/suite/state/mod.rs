@@ -6,6 +6,7 @@ mod leaked_key;
 mod rare_losses;
 mod revocation;
 pub mod session;
+mod simulation;
 mod tokens;
 
 use std::sync::Arc;
