@@ -108,7 +108,7 @@ async fn burst_from_afar(server: &Server) {
     tokio::spawn(async move {
         while let Ok((client, _)) = listener.accept().await {
             let upstream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
-            [&client, &upstream].map(|socket| socket.set_nodelay(true).unwrap());
+            client.set_nodelay(true).and(upstream.set_nodelay(true)).unwrap();
             let (client, upstream) = (client.into_split(), upstream.into_split());
             tokio::spawn(relay(client.0, upstream.1, Duration::from_millis(15)));
             tokio::spawn(relay(upstream.0, client.1, Duration::ZERO));

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use crate::app::App;
 use crate::encoding::digest_key;
 use crate::storage::{Capabilities, Record, Version, check_context};
-use crate::{Clock, Result, ServerStorage, StorageService, Timestamp};
+use crate::{Clock, Error, Result, ServerStorage, StorageService, Timestamp};
 
 /// Among the library's own contexts, so that no unnamed application has one like it.
 const PREFIX: &str = "sealstore.app:";
@@ -19,7 +19,7 @@ const MAX_PLAIN: usize = 200;
 ///
 /// This is [`ConnectOptions::for_app`](super::ConnectOptions::for_app) for a store that you have
 /// already. It fails if that store has another name. Put any [`SealedStore`](super::SealedStore)
-/// around the result, as with `connect`. Values sealed in one order do not open in the other.
+/// around the result, as with `connect`. The other order is refused.
 ///
 /// ```
 /// use sealstore::backend::{MemoryStore, for_app};
@@ -36,6 +36,11 @@ const MAX_PLAIN: usize = 200;
 pub fn for_app(store: impl ServerStorage + 'static, name: &str) -> Result<Arc<dyn ServerStorage>> {
     let (app, earlier) = (App::new(name)?, store.capabilities().app);
     app.check_against("store", earlier)?;
+    if earlier.is_none() && store.capabilities().is_sealed {
+        return Err(Error::Config(
+            "name the store first, and put the `SealedStore` around that".into(),
+        ));
+    }
     Ok(if earlier.is_some() { Arc::new(store) } else { Arc::new(Named { inner: store, app }) })
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use crate::seal::{Opened, Purpose, body_len};
-use crate::storage::contexts::{CLUSTER, IRREPLACEABLE, REPLACEABLE};
+use crate::storage::contexts::{IRREPLACEABLE, OVERFLOW, REPLACEABLE, SHARED_RING, is_replaceable};
 use crate::storage::{Backoff, Capabilities, Record, Version};
 use crate::{Clock, Error, OpenError, Result, Sealer, ServerStorage, StorageService, Timestamp};
 
@@ -29,48 +29,72 @@ pub struct SealedStore<S> {
 
 impl<S: StorageService> SealedStore<S> {
     /// Wraps `inner`, whose plain values become unreadable through the wrapper.
+    ///
+    /// A store on a server must have the [name](Sealer::for_app) that the sealer has, if any.
     pub fn new(inner: S, sealer: Sealer) -> Result<Self> {
+        let Capabilities { server_side, app, .. } = inner.capabilities();
+        if server_side && app != sealer.app() {
+            return Err(Error::Config(
+                "a `SealedStore` needs a sealer and a store of the same application; call \
+                 `for_app` on both, or `sealstore-keys reseal` could not save its records"
+                    .into(),
+            ));
+        }
         Ok(Self { inner, sealer, purpose: Purpose::new("sealstore:at-rest", Duration::MAX)? })
     }
 
     /// Moves the values of a context from replaced keys to the active one, and counts them.
     ///
     /// Each is an update, which may undo a `touch` that it races with. A value whose key has been
-    /// revoked is left as it is, with a warning.
+    /// revoked is passed over with a warning. If another does not open, the call moves the rest and
+    /// then fails.
     pub async fn reseal(&self, context: &str) -> Result<u64> {
-        self.move_values(context, false).await
+        self.move_values(context, |_, _| false).await
     }
 
     /// [`reseal`](Self::reseal) for each of the library's own contexts. It passes over values that
     /// were stored without this wrapper.
     pub async fn reseal_library(&self) -> Result<u64> {
-        let mut moved = 0;
+        let (mut moved, mut failure) = (0, None);
         for context in IRREPLACEABLE.into_iter().chain(REPLACEABLE) {
-            moved += self.move_values(context, true).await?;
+            // The shared ring and overflowed stores are blobs even without this wrapper.
+            let is_unwrapped = |key: &str, error| {
+                error == OpenError::Malformed
+                    || (context, key) == SHARED_RING
+                    || (context, error) == (OVERFLOW, OpenError::Authentication)
+            };
+            match self.move_values(context, is_unwrapped).await {
+                Ok(count) => moved += count,
+                Err(error) => failure = failure.or(Some(error)),
+            }
         }
-        Ok(moved)
+        failure.map_or(Ok(moved), Err)
     }
 
-    async fn move_values(&self, context: &str, skips_others: bool) -> Result<u64> {
-        let (mut moved, mut lost) = (0, 0_u64);
+    async fn move_values(
+        &self,
+        context: &str,
+        is_unwrapped: impl Fn(&str, OpenError) -> bool,
+    ) -> Result<u64> {
+        let (mut moved, mut lost, mut failure) = (0, 0_u64, None);
         for key in self.inner.keys(context, "").await? {
             let Some(stored) = self.inner.read(context, &key).await? else { continue };
             let (version, expires) = (Some(stored.version), stored.expires);
-            let opened = match self.open_blob(context, &key, &stored.value).await {
-                Ok(opened) if opened.key_replaced => opened,
-                Ok(_) => continue,
-                Err(OpenError::RevokedKey) => {
-                    lost += 1;
-                    continue;
+            match self.open_blob(context, &key, &stored.value).await {
+                Ok(opened) if opened.key_replaced => {
+                    match self.update(context, &key, &text(opened)?, expires, version).await {
+                        Err(Error::NotFound | Error::VersionMismatch) => {}
+                        outcome => moved += outcome.map(|_| 1)?,
+                    }
                 }
-                // The shared ring is a blob too, under a root secret.
-                Err(OpenError::UnknownKey) if skips_others && context == CLUSTER => continue,
-                Err(OpenError::Malformed | OpenError::Authentication) if skips_others => continue,
-                Err(error) => return Err(unreadable(error, stored.version)),
-            };
-            match self.update(context, &key, &text(opened)?, expires, version).await {
-                Err(Error::NotFound | Error::VersionMismatch) => {}
-                outcome => moved += outcome.map(|_| 1)?,
+                Ok(_) => {}
+                // A read removes it. Once its key is pruned, it would look like an outage.
+                Err(OpenError::RevokedKey) if is_replaceable(context, &key) => {
+                    _ = self.read(context, &key).await?
+                }
+                Err(OpenError::RevokedKey) => lost += 1,
+                Err(error) if is_unwrapped(&key, error) => {}
+                Err(error) => failure = failure.or(Some(unreadable(error, stored.version))),
             }
         }
         if lost > 0 {
@@ -80,7 +104,7 @@ impl<S: StorageService> SealedStore<S> {
                 "some values are under a revoked key, and cannot be moved"
             );
         }
-        Ok(moved)
+        failure.map_or(Ok(moved), Err)
     }
 
     fn seal(&self, context: &str, key: &str, value: &str) -> Result<String> {
@@ -96,7 +120,7 @@ impl<S: StorageService> SealedStore<S> {
     async fn open(&self, context: &str, key: &str, stored: Record) -> Result<Option<Record>> {
         match self.open_blob(context, key, &stored.value).await {
             Ok(opened) => Ok(Some(Record { value: text(opened)?, ..stored })),
-            Err(OpenError::RevokedKey) if REPLACEABLE.contains(&context) => Ok(None),
+            Err(OpenError::RevokedKey) if is_replaceable(context, key) => Ok(None),
             Err(error) => Err(unreadable(error, stored.version)),
         }
     }
@@ -191,7 +215,7 @@ impl<S: StorageService> StorageService for SealedStore<S> {
     fn capabilities(&self) -> Capabilities {
         let inner = self.inner.capabilities();
         let room = inner.max_value_bytes.min(super::MAX_VALUE_BYTES);
-        Capabilities { max_value_bytes: body_len(room), ..inner }
+        Capabilities { max_value_bytes: body_len(room), is_sealed: true, ..inner }
     }
 
     fn clock(&self) -> &Clock {

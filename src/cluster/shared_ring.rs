@@ -16,7 +16,7 @@ use crate::seal::{BlobHeader, EARLY_RELOAD_GAP, Purpose, RELOAD_INTERVAL, Source
 use crate::storage::{Backoff, refuse_eviction, replace};
 use crate::{Error, Result, Sealer, ServerStorage, StorageExt, Timestamp};
 
-const KEY: &str = "ring";
+const KEY: &str = crate::storage::contexts::SHARED_RING.1;
 const MAX_ROOTS: usize = 8;
 
 /// A key ring that all nodes load from their store, so that no file has to be copied.
@@ -87,7 +87,7 @@ impl SharedRing {
     /// [application](crate::backend::ConnectOptions::for_app), if that has a name.
     ///
     /// A cookie, flow token, ticket or stored value under an unknown key waits up to 500 ms for an
-    /// early reload, once for each such key. [`Sealer::open`] cannot wait, and fails until the next one.
+    /// early reload, once for each such key and at each sign-in or sign-out. [`Sealer::open`] cannot wait, and fails until the next one.
     ///
     /// If the store answers that it has no ring, this makes one. If it does not answer, this fails.
     pub async fn sealer(&self) -> Result<Sealer> {

@@ -29,3 +29,10 @@ pub(crate) const REPLACEABLE: [&str; 9] = [
 
 /// Here it must not be taken for absent. Replay marks are in neither list, as they are never read.
 pub(crate) const IRREPLACEABLE: [&str; 2] = [REVOCATIONS, PAIRWISE];
+
+/// The context and key of the one cluster record that cannot be made again.
+pub(crate) const SHARED_RING: (&str, &str) = (CLUSTER, "ring");
+
+pub(crate) fn is_replaceable(context: &str, key: &str) -> bool {
+    REPLACEABLE.contains(&context) && (context, key) != SHARED_RING
+}

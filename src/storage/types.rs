@@ -125,6 +125,8 @@ pub struct Capabilities {
     pub may_evict: bool,
     /// Whose records these are. It is kept here because every wrapper passes capabilities on.
     pub(crate) app: Option<App>,
+    /// Whether a `SealedStore` is among the wrappers.
+    pub(crate) is_sealed: bool,
 }
 
 impl Capabilities {
@@ -138,6 +140,7 @@ impl Capabilities {
             durable: false,
             may_evict: true,
             app: None,
+            is_sealed: false,
         }
     }
 

@@ -162,7 +162,7 @@ impl TowerSessionStore {
         // tower-sessions is about to replace its own cookie, whether or not that was withheld.
         at.store.allow_overwrite();
         if let Some(list) = &self.revocations
-            && list.loss().is_some()
+            && list.lasting_loss().is_some()
         {
             at.put_note(Note { stamp: list.stamp_for(None), ..Note::default() }).await?;
         }
@@ -235,7 +235,7 @@ impl Location<'_> {
         let Some(found) = self.stored().await? else { return Ok(None) };
         let Some(list) = self.in_browser.and_then(|it| it.list) else { return Ok(Some(found)) };
         let is_revoked = list.has(Target::token(CONTEXT, &self.id)).await?;
-        let may_be_revoked = match list.loss() {
+        let may_be_revoked = match list.lasting_loss() {
             Some(loss) => self.note().await?.stamp < loss,
             None => false,
         };

@@ -123,7 +123,9 @@ async fn flows_tickets_and_sealed_values_open_only_in_their_application() {
     let flows = |sealer: &Sealer| Flows::new(sealer.clone(), "login", MINUTE).unwrap();
     let replay = ReplayCache::new(store.clone()).unwrap();
     let tickets = |it: &Sealer| Tickets::sealed(it.clone(), replay.clone(), "t", MINUTE).unwrap();
-    let at_rest = |sealer: &Sealer| SealedStore::new(store.clone(), sealer.clone()).unwrap();
+    // A store that is not on a server may be wrapped under any name.
+    let shared = sealstore::testing::TestBrowser::new().unwrap().store("s").unwrap();
+    let at_rest = |sealer: &Sealer| SealedStore::new(shared.clone(), sealer.clone()).unwrap();
 
     let token = flows(&forum).start(&store).await.unwrap().seal("step", &1).unwrap();
     let ticket = tickets(&forum).issue("wiki", &1).await.unwrap();

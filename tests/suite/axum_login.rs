@@ -135,16 +135,27 @@ async fn a_lost_revocation_list_ends_earlier_sessions_and_lets_new_ones_begin() 
     let start = async || {
         let sealed = sealstore::backend::SealedStore::new(plain.clone(), at_rest.clone()).unwrap();
         let list = Revocations::builder(sealed).refresh_every(DAY).start().await.unwrap();
-        node(TowerSessionStore::in_browser("data").revocations(list), &cookies).await
+        (
+            node(TowerSessionStore::in_browser("data").revocations(list.clone()), &cookies).await,
+            list,
+        )
     };
     let mut jar = Jar::default();
-    jar.call(start().await, "POST /login", "alice").await;
+    jar.call(start().await.0, "POST /login", "alice").await;
+    let earlier = jar.clone();
     let mut ring = (*at_rest.ring()).clone();
     ring.revoke(ring.active_key(time.now()), time.now()).unwrap();
     at_rest.set_ring(ring);
 
-    let port = start().await;
+    let (port, list) = start().await;
     assert_eq!(jar.call(port, "GET /", "").await.body, "nobody 1");
     jar.call(port, "POST /login", "alice").await;
     assert_eq!(jar.call(port, "GET /", "").await.body, "alice 2");
+
+    list.accept_loss().await.unwrap();
+    assert_eq!(jar.call(port, "GET /", "").await.body, "alice 3");
+    assert_eq!(earlier.clone().call(port, "GET /", "").await.body, "nobody 1");
+    let mut newer = Jar::default();
+    newer.call(port, "POST /login", "bob").await;
+    assert_eq!(newer.call(port, "GET /", "").await.body, "bob 1");
 }

@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use hashbrown::HashSet;
 
-use super::entry::{Entry, LOST, MENDED, Target};
+use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
 use super::log::{Head, LONGEST_LEAD, SLACK, Written};
 use super::table::{PARTS, Position, Table};
 use crate::Timestamp;
@@ -225,7 +225,7 @@ impl LocalCopy {
 
     fn is_news(&self, entry: Entry, now: Timestamp) -> bool {
         entry.until > now
-            && ![*LOST, *MENDED].contains(&entry.target)
+            && ![*LOST, *MENDED, *ACCEPTED].contains(&entry.target)
             && self.table.stamp(entry.target) != entry.stamp
             && !self.superseded.contains(&(entry.target, entry.stamp))
     }

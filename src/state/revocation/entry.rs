@@ -17,6 +17,8 @@ static EVERYONE: LazyLock<Target> = LazyLock::new(|| Target::new(["everyone"]));
 pub(super) static LOST: LazyLock<Target> = LazyLock::new(|| Target::new(["lost"]));
 /// Nothing up to this one's stamp is lost any more.
 pub(super) static MENDED: LazyLock<Target> = LazyLock::new(|| Target::new(["mended"]));
+/// A loss with this one's stamp was given up, and not made good.
+pub(super) static ACCEPTED: LazyLock<Target> = LazyLock::new(|| Target::new(["accepted"]));
 
 /// The digest of something that can be revoked.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

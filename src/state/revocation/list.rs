@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::entry::{Entry, LOST, MENDED, Target};
+use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
 use super::log::{FULL, Head, Log};
 use super::reader::Reader;
 use super::upkeep::{Upkeep, trim_head};
@@ -136,7 +136,8 @@ impl Revocations {
             stamp,
             until: self.end_of_any_session() + CLOCK_MARGIN,
         };
-        let entries = [everyone, Entry { target: *MENDED, stamp, until: Timestamp::MAX }];
+        let mended = Entry { target: *MENDED, stamp, until: Timestamp::MAX };
+        let entries = [everyone, Entry { target: *ACCEPTED, ..everyone }, mended];
         let append = |head: &mut Head| {
             head.entries.extend(entries);
             head.loss = head.loss.filter(|loss| loss.stamp > stamp);
@@ -225,8 +226,15 @@ impl Revocations {
     }
 
     /// The stamp below which entries may have been lost.
-    pub(crate) fn loss(&self) -> Option<u64> {
+    fn loss(&self) -> Option<u64> {
         self.0.reader.copy.read().loss()
+    }
+
+    /// The stamp of the last loss that has not been made good, whether or not it was accepted.
+    #[cfg(feature = "tower-sessions")]
+    pub(crate) fn lasting_loss(&self) -> Option<u64> {
+        let copy = self.0.reader.copy.read();
+        copy.loss().max(copy.table.get(*ACCEPTED).map(|(entry, _)| entry.stamp))
     }
 
     /// Reads the log for a request. If that shows a loss, it also starts to mend it.

@@ -175,3 +175,33 @@ async fn what_can_start_afresh_does_and_the_rest_says_that_it_is_lost() {
     assert_err!(pairwise.id("ann", "wiki").await, Error::Corrupt(_));
     assert_ne!(pairwise.replace("ann", "wiki").await.unwrap(), id);
 }
+
+#[tokio::test]
+async fn a_value_that_does_not_open_fails_a_reseal_after_the_rest_has_moved() {
+    let world = World::new();
+    let pairwise = Pairwise::on_server(world.store.clone()).unwrap();
+    let id = pairwise.id("ann", "wiki").await.unwrap();
+    let key = &world.plain.keys("sealstore.pairwise", "").await.unwrap()[0];
+    let blob = world.plain.read("sealstore.pairwise", key).await.unwrap().unwrap().value;
+    for context in ["sealstore.revocation", "sealstore.pairwise"] {
+        world.plain.put(context, "!moved", &blob, None).await.unwrap();
+    }
+    world.time.advance(SECOND);
+    rotate(&world.sealer);
+    let sealed = SealedStore::new(world.plain.clone(), world.sealer.clone()).unwrap();
+    assert_err!(sealed.reseal_library().await, Error::Corrupt(_));
+    world.revoke_first_key();
+    assert_eq!(pairwise.id("ann", "wiki").await.unwrap(), id);
+}
+
+#[test]
+fn a_sealed_store_that_could_not_be_saved_is_refused() {
+    use sealstore::backend::for_app;
+    let World { plain, sealer, store, .. } = World::new();
+    assert_err!(
+        SealedStore::new(plain.clone(), sealer.for_app("forum").unwrap()),
+        Error::Config(_)
+    );
+    assert_err!(SealedStore::new(for_app(plain, "forum").unwrap(), sealer), Error::Config(_));
+    assert_err!(for_app(store, "forum"), Error::Config(_));
+}
