@@ -21,7 +21,7 @@ const MAX_STEPS: usize = 1024;
 /// Revoked sessions and token ids. Each node keeps a copy, so a check costs no round trip.
 ///
 /// A revocation holds at once on its own node, and on the others after their next refresh. Give
-/// the list to [`Sessions::revocations`](super::Sessions::revocations) to make signing out real.
+/// the list to [`Sessions::revocations`](crate::state::Sessions::revocations) to make signing out real.
 ///
 /// If the store is wiped or restored from a backup, running nodes write back what they know.
 ///
