@@ -64,9 +64,12 @@ impl Rules {
         Activity { seen: now, until: session.ends.min(now + self.idle) }
     }
 
-    /// Whether renewing would gain a tenth of the idle timeout, or put a lowered one on record.
+    /// Whether renewing would gain a tenth of the idle timeout, reach the session's end, or put a
+    /// lowered timeout on record.
     pub(crate) fn is_due(&self, session: &Fields, activity: Activity, now: Timestamp) -> bool {
-        self.activity(session, now).until >= self.deadline(activity) + self.idle / 10
+        let (deadline, renewed) = (self.deadline(activity), self.activity(session, now).until);
+        renewed >= deadline + self.idle / 10
+            || (renewed == session.ends && deadline < renewed)
             || activity.until > now + self.idle + CLOCK_MARGIN
     }
 

@@ -7,7 +7,7 @@ use sealstore::StorageService;
 use super::browser::{Browser, Cookie, Part, describe};
 use super::facts::{Contents, LifeId, contents};
 use super::handler::Request;
-use super::oracle::Oracle;
+use super::oracle::{Oracle, SURELY_ACTIVE};
 use super::report::Cause;
 use super::report::Situation::*;
 use super::site::{SKEW, START};
@@ -157,7 +157,15 @@ impl Landing {
         let is_rewound = self.rewinds.iter().any(|step| between.contains(step));
         let was_large =
             request.sent.bytes(|it| it.part.tag().is_some() && it.part.tag() == winner.tag) > SMALL;
+        let fastest = oracle.site.time.now() + SKEW;
+        let looked_idle =
+            request.sent.set_back.is_some() || fastest >= request.sent.active + SURELY_ACTIVE;
+        let began_another = request.wrote_session && request.life != Some(current);
         match loser {
+            // Its node found the session idle and began another, which settles it for slower clocks.
+            None if began_another && looked_idle && request.sent.current == Some(current) => {
+                Ok(IdleTimeout)
+            }
             None if request.life == Some(current) || request.sent.current == Some(current) => {
                 Err("1: a response removed the cookies of the live session that it was sent")
             }
@@ -219,6 +227,7 @@ impl Landing {
         let is_retired = request.life.is_some_and(|life| {
             self.browser.of(life).any(|it| oracle.site.has_retired(node, it.keys))
         });
+        let is_anonymous = request.life.is_some_and(|life| oracle.lives[life].user.is_none());
         let is_allowed = match (was, is) {
             _ if was == is => before.session == after.session,
             // The probe has judged the loss of a signed-in session.
@@ -227,7 +236,8 @@ impl Landing {
             _ if self.upsets.last() > Some(&request.opened) || is_retired => true,
             // A renewal extends its own session, or sets it back if it was delayed.
             (_, Some(_)) => renews && is == request.life,
-            (_, None) => renews && was == request.life,
+            // Anonymous sessions share one name for their activity, so it can hit another one too.
+            (_, None) => renews && (was == request.life || is_anonymous),
         };
         oracle.report.require(is_allowed, "2: a reader changed which anonymous data is seen");
     }

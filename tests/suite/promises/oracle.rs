@@ -11,7 +11,7 @@ use super::report::{Cause, Report};
 use super::site::{ABSOLUTE, IDLE, STALENESS, START, Site};
 
 /// A session is renewed after a tenth of its idle timeout, so it may end that much sooner.
-const SURELY_ACTIVE: Duration = Duration::from_secs(IDLE.as_secs() / 10 * 9);
+pub const SURELY_ACTIVE: Duration = Duration::from_secs(IDLE.as_secs() / 10 * 9);
 
 pub struct Oracle<'a> {
     pub site: Site,

@@ -219,3 +219,17 @@ async fn a_node_that_lacks_a_key_removes_nothing() {
     behind.insert(&mut jar, "anonymous").await;
     assert_eq!(node.sees(&mut jar).await, "ann:new");
 }
+
+#[tokio::test]
+async fn an_active_session_lasts_to_its_very_end() {
+    for kind in KINDS {
+        let node = Node::new(kind)
+            .await
+            .with(|it, sessions| it.sessions(sessions.absolute_timeout(MINUTE * 32)));
+        let mut jar = node.signed_in("ann", "hers").await;
+        for minutes in [20, 11] {
+            node.time.advance(MINUTE * minutes);
+            assert_eq!(node.sees(&mut jar).await, "ann:hers", "{kind:?}");
+        }
+    }
+}
