@@ -56,13 +56,15 @@ impl ConnectOptions {
         };
         match feature {
             #[cfg(feature = "sqlite")]
-            "sqlite" => super::sql::open(super::sql::pool::sqlite(bare, self).await?, self).await,
+            "sqlite" => {
+                super::sql::open(super::sql::sqlite::connect(bare, self).await?, self).await
+            }
             #[cfg(feature = "postgres")]
             "postgres" => {
-                super::sql::open(super::sql::pool::postgres(url, self).await?, self).await
+                super::sql::open(super::sql::network::postgres(url, self).await?, self).await
             }
             #[cfg(feature = "mysql")]
-            "mysql" => super::sql::open(super::sql::pool::mysql(url, self).await?, self).await,
+            "mysql" => super::sql::open(super::sql::network::mysql(url, self).await?, self).await,
             #[cfg(feature = "memcache")]
             "memcache" => super::memcache::connect(rest, self).await,
             #[cfg(feature = "redis")]

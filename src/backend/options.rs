@@ -31,6 +31,7 @@ pub struct ConnectOptions {
     pub(super) indexed: Vec<String>,
     pub(super) index_all: bool,
     pub(super) replicas: u32,
+    pub(super) assume_no_eviction: bool,
 }
 
 impl Default for ConnectOptions {
@@ -54,6 +55,7 @@ impl ConnectOptions {
             indexed: Vec::new(),
             index_all: false,
             replicas: 0,
+            assume_no_eviction: false,
         }
     }
 
@@ -132,6 +134,15 @@ impl ConnectOptions {
     /// Redis: acknowledges a write only once this many replicas have it.
     pub fn wait_for_replicas(mut self, replicas: u32) -> Self {
         self.replicas = replicas;
+        self
+    }
+
+    /// Redis and memcached: vouches that a server which hides its settings does not evict.
+    ///
+    /// Some managed services refuse the question, and such a server otherwise counts as evicting.
+    /// One that says that it evicts is still believed. In a URL, add `?assume_no_eviction=true`.
+    pub fn assume_no_eviction(mut self) -> Self {
+        self.assume_no_eviction = true;
         self
     }
 

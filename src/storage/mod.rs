@@ -115,8 +115,14 @@ pub trait ServerStorage: StorageService {}
 
 /// Refuses a store that may evict, for `user`, which a lost record would make unsafe.
 pub(crate) fn refuse_eviction(store: &dyn StorageService, user: &str, opt_in: &str) -> Result<()> {
-    if !store.capabilities().may_evict {
+    let capabilities = store.capabilities();
+    if !capabilities.may_evict {
         return Ok(());
+    }
+    if let Some(why) = capabilities.unasked {
+        return Err(crate::Error::Config(format!(
+            "{user} must not lose records, and it is not known whether this store evicts them: {why}"
+        )));
     }
     Err(crate::Error::Config(format!(
         "{user} must not lose records, and this store may evict them; turn eviction off \

@@ -123,6 +123,8 @@ pub struct Capabilities {
     pub durable: bool,
     /// Whether a record may vanish before its expiry to make room.
     pub may_evict: bool,
+    /// Why `may_evict` is only assumed, and what to do about it, if the server has not said.
+    pub(crate) unasked: Option<&'static str>,
     /// Whose records these are. It is kept here because every wrapper passes capabilities on.
     pub(crate) app: Option<App>,
     /// Whether a `SealedStore` is among the wrappers.
@@ -139,6 +141,7 @@ impl Capabilities {
             shared: false,
             durable: false,
             may_evict: true,
+            unasked: None,
             app: None,
             is_sealed: false,
         }

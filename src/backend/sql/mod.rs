@@ -7,9 +7,15 @@ mod dialect;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod jdbc;
 mod locks;
-pub(super) mod pool;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub(super) mod network;
+mod pool;
 mod schema;
+#[cfg(feature = "sqlite")]
+pub(super) mod sqlite;
 mod store;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod url;
 
 use std::sync::Arc;
 

@@ -1,6 +1,5 @@
 //! sqlx's three pools behind one way to run a statement.
 
-use std::str::FromStr;
 use std::time::Duration;
 
 use sqlx::pool::{PoolConnection, PoolOptions};
@@ -8,7 +7,6 @@ use sqlx::{Connection, Database, Row as _, SqlStr};
 
 use super::Dialect;
 use crate::backend::ConnectOptions;
-use crate::{Error, Result};
 
 /// An sqlx pool of any supported database. Make one with `From`.
 #[derive(Clone, Debug)]
@@ -153,12 +151,7 @@ impl SqlPool {
     }
 }
 
-fn parse<T: FromStr>(url: &str) -> Result<T> {
-    url.parse()
-        .map_err(|_| Error::Config("the database's URL or one of its settings is malformed".into()))
-}
-
-fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions<D> {
+pub(super) fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions<D> {
     PoolOptions::<D>::new()
         .max_connections(options.max_connections)
         // Made in the background, so a handshake that outlasts a call's timeout still completes.
@@ -174,74 +167,4 @@ fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions<D> {
                 Ok(true)
             })
         })
-}
-
-/// Tries one connection outside the pool, which would hide the cause behind its retries.
-#[cfg(any(feature = "postgres", feature = "mysql"))]
-async fn connect<D: Database>(
-    backend: &'static str,
-    url: &str,
-    options: &ConnectOptions,
-) -> Result<sqlx::Pool<D>> {
-    let settings = parse(&super::jdbc::translate(url)?)?;
-    let remote = crate::backend::remote::Remote::new(backend, options);
-    let trial = async { D::Connection::connect_with(&settings).await?.close().await };
-    remote.connecting(async { trial.await.map_err(|error| remote.unavailable(error)) }).await?;
-    Ok(pool_options(options).connect_lazy_with(settings))
-}
-
-#[cfg(feature = "postgres")]
-pub(in crate::backend) async fn postgres(
-    url: &str,
-    options: &ConnectOptions,
-) -> Result<sqlx::PgPool> {
-    connect("postgres", url, options).await
-}
-
-#[cfg(feature = "mysql")]
-pub(in crate::backend) async fn mysql(
-    url: &str,
-    options: &ConnectOptions,
-) -> Result<sqlx::MySqlPool> {
-    connect("mysql", url, options).await
-}
-
-#[cfg(feature = "sqlite")]
-pub(in crate::backend) async fn sqlite(
-    url: &str,
-    options: &ConnectOptions,
-) -> Result<sqlx::SqlitePool> {
-    use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
-
-    use super::locks::{lost_a_lock, pause};
-
-    let settings: SqliteConnectOptions = parse(url)?;
-    if url.contains(":memory:")
-        || url.contains("mode=memory")
-        || settings.get_filename().as_os_str().is_empty()
-    {
-        return Err(Error::Config(
-            "a `sqlite:` URL needs a path; for no file, use `memory:`".into(),
-        ));
-    }
-    let path = settings.get_filename().display().to_string();
-    let settings = if options.create_table { settings.create_if_missing(true) } else { settings };
-    // SQLite's own waiting backs off until a busy process starves the others, so we retry instead.
-    let settings = settings
-        .journal_mode(SqliteJournalMode::Wal)
-        .synchronous(SqliteSynchronous::Full)
-        .busy_timeout(Duration::from_millis(2));
-    let remote = crate::backend::remote::Remote::new("sqlite", options);
-    let open = async {
-        loop {
-            // With a minimum, sqlx spawns one more task after every statement.
-            match pool_options(options).min_connections(0).connect_with(settings.clone()).await {
-                Err(error) if lost_a_lock(Dialect::Sqlite, &error) => pause().await,
-                outcome => {
-                    return outcome.map_err(|error| remote.unavailable(format!("{path}: {error}")));
-                }
-            }
-        }
-    };
-    remote.connecting(open).await
 }
