@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use super::url::Url;
 use super::{ConnectOptions, MemoryStore};
 use crate::{Error, Result, ServerStorage};
-
-const MAX_URL: usize = 4096;
 
 /// Connects to the store that `url` names, with the default [`ConnectOptions`].
 ///
@@ -13,14 +12,17 @@ const MAX_URL: usize = 4096;
 /// |---|---|
 /// | `memory:` | |
 /// | `sqlite://PATH` | `sqlite` |
-/// | `postgres://USER:PASSWORD@HOST/DB?sslmode=verify-full` | `postgres` |
+/// | `postgres://USER:PASSWORD@HOST[,HOST]/DB?sslmode=verify-full` | `postgres` |
 /// | `mysql://USER:PASSWORD@HOST/DB?ssl-mode=verify_identity`, or `mariadb://` | `mysql` |
 /// | `memcache://HOST:PORT[,HOST:PORT]` | `memcache` |
 /// | `redis://HOST:PORT`, or `rediss://` for TLS | `redis` |
 /// | `redis+cluster://HOST:PORT[,HOST:PORT]`, or `rediss+cluster://` | `redis` |
+/// | `redis+sentinel://HOST:PORT[,HOST:PORT]/NAME`, or `rediss+sentinel://` | `redis` |
+/// | `redis+unix://PATH`, or `unix://` | `redis` |
 ///
-/// A `jdbc:` URL for one of the SQL databases works too. The store belongs to the Tokio runtime
-/// on which it was connected.
+/// `valkey` may stand for `redis`, and a `jdbc:` URL for one of the SQL databases works too. The
+/// scheme may be in either case, and surrounding quotes and a byte-order mark are ignored. A URL
+/// is at most 4,096 bytes. The store belongs to the Tokio runtime on which it was connected.
 pub async fn connect(url: &str) -> Result<Arc<dyn ServerStorage>> {
     ConnectOptions::new().connect(url).await
 }
@@ -29,27 +31,29 @@ impl ConnectOptions {
     /// Connects as [`connect`] does.
     pub async fn connect(&self, url: &str) -> Result<Arc<dyn ServerStorage>> {
         self.check()?;
-        self.name(self.open(url).await?)
+        let url = Url::parse(url)?;
+        self.name(self.open(&url).await.map_err(|error| url.blame(error))?)
     }
 
-    async fn open(&self, url: &str) -> Result<Arc<dyn ServerStorage>> {
-        Error::check_size("the store's URL", url.len(), MAX_URL)?;
-        let url = url.trim();
-        let bare = url.strip_prefix("jdbc:").unwrap_or(url);
-        let (scheme, rest) = bare.split_once(':').unwrap_or_default();
-        let feature = match scheme {
-            "memory" if rest.trim_start_matches('/').is_empty() => {
+    async fn open(&self, url: &Url<'_>) -> Result<Arc<dyn ServerStorage>> {
+        let scheme = match &*url.scheme {
+            "unix" => "redis+unix".into(),
+            other => other.replacen("valkey", "redis", 1),
+        };
+        let feature = match &*scheme {
+            "memory" if url.rest.trim_start_matches('/').is_empty() => {
                 return Ok(Arc::new(MemoryStore::builder().clock(self.clock.clone()).build()?));
             }
             "sqlite" => "sqlite",
             "postgres" | "postgresql" => "postgres",
             "mysql" | "mariadb" => "mysql",
             "memcache" | "memcached" => "memcache",
-            "redis" | "rediss" | "redis+cluster" | "rediss+cluster" => "redis",
+            "redis" | "rediss" | "redis+cluster" | "rediss+cluster" | "redis+sentinel"
+            | "rediss+sentinel" | "redis+unix" => "redis",
             _ => {
                 return Err(Error::Config(
                     "a store's URL is memory:, or starts with sqlite://, postgres://, mysql://, \
-                     memcache://, redis:// or redis+cluster://"
+                     memcache://, redis://, redis+cluster://, redis+sentinel:// or redis+unix://"
                         .into(),
                 ));
             }
@@ -57,21 +61,38 @@ impl ConnectOptions {
         match feature {
             #[cfg(feature = "sqlite")]
             "sqlite" => {
-                super::sql::open(super::sql::sqlite::connect(bare, self).await?, self).await
+                let url = format!("sqlite:{}", url.rest);
+                super::sql::open(super::sql::sqlite::connect(&url, self).await?, self).await
             }
             #[cfg(feature = "postgres")]
             "postgres" => {
+                let url = &url.whole();
                 super::sql::open(super::sql::network::postgres(url, self).await?, self).await
             }
             #[cfg(feature = "mysql")]
-            "mysql" => super::sql::open(super::sql::network::mysql(url, self).await?, self).await,
+            "mysql" => {
+                let url = &url.whole();
+                super::sql::open(super::sql::network::mysql(url, self).await?, self).await
+            }
             #[cfg(feature = "memcache")]
-            "memcache" => super::memcache::connect(rest, self).await,
+            "memcache" => {
+                let (rest, options) = self.for_cache(url)?;
+                super::memcache::connect(&rest, &options).await
+            }
             #[cfg(feature = "redis")]
-            "redis" => super::redis::connect(scheme, rest, self).await,
+            "redis" => {
+                let (rest, options) = self.for_cache(url)?;
+                super::redis::connect(&scheme, &rest, &options).await
+            }
             off => {
                 Err(Error::Config(format!("a `{scheme}:` URL needs sealstore's `{off}` feature")))
             }
         }
+    }
+
+    #[cfg(any(feature = "memcache", feature = "redis"))]
+    fn for_cache(&self, url: &Url<'_>) -> Result<(String, Self)> {
+        let (rest, vouches) = url.without_vouching()?;
+        Ok((rest, if vouches { self.clone().assume_no_eviction() } else { self.clone() }))
     }
 }

@@ -26,6 +26,7 @@ mod remote;
 mod sealed;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))]
 pub mod sql;
+mod url;
 
 pub use client::{ClientStore, LoadStatus, Usage};
 pub use connect::connect;

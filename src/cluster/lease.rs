@@ -12,7 +12,8 @@ use tokio::time::Instant;
 
 use crate::background::check_interval;
 use crate::encoding::to_json;
-use crate::storage::{Record, check_context, refuse_eviction, replace};
+use crate::storage::eviction::refuse_eviction;
+use crate::storage::{Record, check_context, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 const CONTEXT: &str = crate::storage::contexts::LEASES;
@@ -52,8 +53,8 @@ struct Stored {
 impl Leases {
     /// Leases in `store`, which must not evict.
     pub fn new(store: impl ServerStorage + 'static) -> Result<Self> {
-        refuse_eviction(&store, "a cluster", "")?;
-        Ok(Self { store: Arc::new(store) })
+        let store = refuse_eviction(store, "a cluster", "")?;
+        Ok(Self { store })
     }
 
     /// Takes the lease `name` for `duration`, unless it is held. `holder` is only a label. Both

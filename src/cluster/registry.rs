@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{CONTEXT, Leases};
 use crate::encoding::to_json;
 use crate::keyring::{KeyId, KeyRing, KeyState};
+use crate::storage::eviction::refuse_eviction;
 use crate::storage::{Record, Version, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
@@ -114,7 +115,7 @@ fn key(id: &str) -> String {
 impl Registry {
     /// The registry in `store`, which must not evict.
     pub fn new(store: impl ServerStorage + 'static) -> Result<Self> {
-        let store: Arc<dyn ServerStorage> = Arc::new(store);
+        let store = refuse_eviction(store, "a cluster", "")?;
         Ok(Self { leases: Leases::new(store.clone())?, store })
     }
 

@@ -13,7 +13,8 @@ use crate::background::Outage;
 use crate::encoding::random_id;
 use crate::keyring::{KeyId, KeyRing, Secret};
 use crate::seal::{BlobHeader, EARLY_RELOAD_GAP, Purpose, RELOAD_INTERVAL, Source, WeakSealer};
-use crate::storage::{Backoff, refuse_eviction, replace};
+use crate::storage::eviction::refuse_eviction;
+use crate::storage::{Backoff, replace};
 use crate::{Error, Result, Sealer, ServerStorage, StorageExt, Timestamp};
 
 const KEY: &str = crate::storage::contexts::SHARED_RING.1;
@@ -60,7 +61,7 @@ impl SharedRing {
         store: impl ServerStorage + 'static,
         root_secrets: impl IntoIterator<Item = Secret>,
     ) -> Result<Self> {
-        refuse_eviction(&store, "a shared key ring", "")?;
+        let store = refuse_eviction(store, "a shared key ring", "")?;
         let app = store.capabilities().app;
         let root = |secret: Secret| {
             let id = secret.derive(b"sealstore/v1/root-id", &[]);
@@ -75,7 +76,7 @@ impl SharedRing {
         }
         let purpose = Purpose::new("sealstore:ring", Duration::MAX)?;
         Ok(Self(Arc::new(Inner {
-            store: Arc::new(store),
+            store,
             roots,
             purpose,
             known: Mutex::default(),

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::check_lifetime;
 use crate::clock::MINUTE;
 use crate::encoding::{check_label, digest_key};
-use crate::storage::{Record, refuse_eviction};
+use crate::storage::Record;
+use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 const CONTEXT: &str = crate::storage::contexts::LOCKOUTS;
@@ -47,7 +48,7 @@ pub struct Lockout {
 impl Lockout {
     /// Five failures within 15 minutes lock for 15 minutes. `store` must not evict.
     pub fn new(store: impl ServerStorage + 'static) -> Result<Self> {
-        refuse_eviction(&store, "a lockout", ", or use `Lockout::allow_eviction`")?;
+        let store = refuse_eviction(store, "a lockout", ", or use `Lockout::allow_eviction`")?;
         Ok(Self::allow_eviction(store))
     }
 

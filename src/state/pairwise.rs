@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::check_name;
 use crate::encoding::{digest, digest_key};
 use crate::keyring::Secret;
-use crate::storage::{Backoff, refuse_eviction};
+use crate::storage::Backoff;
+use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, StorageExt};
 
 const CONTEXT: &str = crate::storage::contexts::PAIRWISE;
@@ -40,8 +41,8 @@ impl Pairwise {
 
     /// Keeps random identifiers in `store` for ever. It must not evict, and should be durable.
     pub fn on_server(store: impl ServerStorage + 'static) -> Result<Self> {
-        refuse_eviction(&store, "a store of pairwise identifiers", "")?;
-        Ok(Self(Source::Stored(Arc::new(store))))
+        let store = refuse_eviction(store, "a store of pairwise identifiers", "")?;
+        Ok(Self(Source::Stored(store)))
     }
 
     /// The identifier of `user` at `service`. Each name is 1 to 1,024 bytes.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::encoding::digest_key;
-use crate::storage::refuse_eviction;
+use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 const CONTEXT: &str = crate::storage::contexts::REPLAY_MARKS;
@@ -33,7 +33,8 @@ pub struct ReplayCache {
 impl ReplayCache {
     /// A cache in `store`, which must not evict.
     pub fn new(store: impl ServerStorage + 'static) -> Result<Self> {
-        refuse_eviction(&store, "a replay cache", ", or use `ReplayCache::allow_eviction`")?;
+        let store =
+            refuse_eviction(store, "a replay cache", ", or use `ReplayCache::allow_eviction`")?;
         Ok(Self::allow_eviction(store))
     }
 

@@ -3,6 +3,7 @@
 #[cfg(feature = "conformance")]
 pub mod conformance;
 pub(crate) mod contexts;
+pub(crate) mod eviction;
 mod ext;
 mod shared;
 mod types;
@@ -112,20 +113,3 @@ pub trait StorageService: Send + Sync {
 /// }
 /// ```
 pub trait ServerStorage: StorageService {}
-
-/// Refuses a store that may evict, for `user`, which a lost record would make unsafe.
-pub(crate) fn refuse_eviction(store: &dyn StorageService, user: &str, opt_in: &str) -> Result<()> {
-    let capabilities = store.capabilities();
-    if !capabilities.may_evict {
-        return Ok(());
-    }
-    if let Some(why) = capabilities.unasked {
-        return Err(crate::Error::Config(format!(
-            "{user} must not lose records, and it is not known whether this store evicts them: {why}"
-        )));
-    }
-    Err(crate::Error::Config(format!(
-        "{user} must not lose records, and this store may evict them; turn eviction off \
-         (memcached -M, or Redis maxmemory-policy noeviction){opt_in}"
-    )))
-}

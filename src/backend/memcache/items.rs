@@ -5,7 +5,8 @@
 //! read fetches the marker and the record in one round trip.
 //!
 //! A server that evicts could lose a marker and so revive records. There, every `create` adds the
-//! marker, and a record without one is dead.
+//! marker, and a record without one is dead. Adding a marker ends the records that were written
+//! without one, so only a server's own word turns this on, and never a guess.
 
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use async_memcached::{
 };
 
 use super::address::{Address, Name, marker};
+use super::settings::{Eviction, Settings};
 use crate::backend::envelope::{self, expiry_from_number, expiry_to_number, retention};
 use crate::clock::DAY;
 use crate::storage::{Backoff, Record, Version, is_live};
@@ -24,16 +26,12 @@ const MARKER_VALUE: &str = "1000000000000000000";
 /// In place of a CAS number, for a record that has not been rewritten: the item's own.
 const BORN_HERE: u64 = 0;
 
-/// How the server was set up when a connection to it was made.
-#[derive(Clone, Copy)]
-pub(super) struct Settings {
-    pub(super) evicts: bool,
-    pub(super) max_value_bytes: usize,
-}
-
 pub(super) struct Connection {
     pub(super) client: Client,
+    /// As they were when it was made.
     pub(super) settings: Settings,
+    /// How often its pool had been emptied by then.
+    pub(super) generation: u64,
     pub(super) clock: Clock,
 }
 
@@ -139,7 +137,7 @@ impl Connection {
     }
 
     async fn add(&mut self, at: &Address, data: &str, ttl: i64) -> Result<bool> {
-        if !self.settings.evicts {
+        if self.settings.eviction != Eviction::On {
             // Not the meta command: when that fails for lack of memory, it deletes the item that
             // is there, and a replayed id would erase its own mark.
             return applied(self.client.add(at.item, data, Some(ttl), None).await);
@@ -168,7 +166,7 @@ impl Connection {
     fn item(&self, found: &mut [MetaValue], at: &Address) -> Result<Option<Item>> {
         let cleared = match position(found, &at.marker) {
             Some(at) => cas(&found[at])?,
-            None if self.settings.evicts => u64::MAX,
+            None if self.settings.eviction == Eviction::On => u64::MAX,
             None => 0,
         };
         let Some(at) = position(found, &at.item) else { return Ok(None) };

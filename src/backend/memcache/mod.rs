@@ -4,6 +4,7 @@ mod address;
 mod index;
 mod items;
 mod server;
+mod settings;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use futures_util::future::{join_all, try_join_all};
 use self::address::Address;
 use self::items::Connection;
 use self::server::Server;
+use self::settings::Eviction;
 use super::ConnectOptions;
 use super::named::Given;
 use super::remote::Remote;
@@ -44,12 +46,11 @@ pub(super) async fn connect(
         }
         tracing::warn!(%error, "a memcached server is down; its keys will give errors");
     }
-    Ok(Arc::new(MemcacheStore { servers, remote, options: options.clone() }))
+    Ok(Arc::new(MemcacheStore { servers, options: options.clone() }))
 }
 
 struct MemcacheStore {
     servers: Vec<Server>,
-    remote: Remote,
     options: ConnectOptions,
 }
 
@@ -66,15 +67,6 @@ impl MemcacheStore {
             || options.indexed.iter().any(|indexed| given.is(indexed))
     }
 
-    fn with<T>(
-        &self,
-        server: &Server,
-        operation: &'static str,
-        work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
-    ) -> impl Future<Output = Result<T>> {
-        self.remote.call(operation, server.with(work))
-    }
-
     async fn remove(
         &self,
         operation: &'static str,
@@ -84,7 +76,7 @@ impl MemcacheStore {
     ) -> Result<Option<Record>> {
         check_record(context, key)?;
         let at = Address::new(context, key);
-        self.with(self.server(&at), operation, async |c| c.remove(&at, expected).await).await
+        self.server(&at).call(operation, async |c| c.remove(&at, expected).await).await
     }
 }
 
@@ -110,13 +102,13 @@ impl StorageService for MemcacheStore {
             }
             Ok(version)
         };
-        self.with(self.server(&at), "create", create).await
+        self.server(&at).call("create", create).await
     }
 
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
         check_record(context, key)?;
         let at = Address::new(context, key);
-        self.with(self.server(&at), "read", async |c| c.read(&at).await).await
+        self.server(&at).call("read", async |c| c.read(&at).await).await
     }
 
     async fn update(
@@ -131,7 +123,7 @@ impl StorageService for MemcacheStore {
         let at = Address::new(context, key);
         let update =
             async |c: &mut Connection| c.rewrite(&at, Some(value), expires, expected).await;
-        self.with(self.server(&at), "update", update).await?.ok_or(Error::NotFound)
+        self.server(&at).call("update", update).await?.ok_or(Error::NotFound)
     }
 
     async fn delete(&self, context: &str, key: &str, expected: Option<Version>) -> Result<bool> {
@@ -142,7 +134,7 @@ impl StorageService for MemcacheStore {
         check_record(context, key)?;
         let at = Address::new(context, key);
         let touch = async |c: &mut Connection| c.rewrite(&at, None, expires, None).await;
-        Ok(self.with(self.server(&at), "touch", touch).await?.is_some())
+        Ok(self.server(&at).call("touch", touch).await?.is_some())
     }
 
     async fn take(&self, context: &str, key: &str) -> Result<Option<Record>> {
@@ -159,7 +151,7 @@ impl StorageService for MemcacheStore {
         let mut keys = Vec::new();
         for server in &self.servers {
             keys.extend(
-                self.with(server, "keys", async |c| index::live(c, context, prefix).await).await?,
+                server.call("keys", async |c| index::live(c, context, prefix).await).await?,
             );
         }
         keys.sort_unstable();
@@ -176,8 +168,10 @@ impl StorageService for MemcacheStore {
 
     async fn delete_context(&self, context: &str) -> Result<()> {
         check_context(context)?;
-        let clear = |server| self.with(server, "delete_context", async |c| c.clear(context).await);
-        try_join_all(self.servers.iter().map(clear)).await.map(drop)
+        let servers = self.servers.iter();
+        try_join_all(servers.map(|s| s.call("delete_context", async |c| c.clear(context).await)))
+            .await
+            .map(drop)
     }
 
     async fn reap(&self) -> Result<u64> {
@@ -185,10 +179,23 @@ impl StorageService for MemcacheStore {
     }
 
     fn capabilities(&self) -> Capabilities {
-        let settings = || self.servers.iter().map(Server::settings);
-        let room = settings().map(|s| s.max_value_bytes).fold(super::MAX_VALUE_BYTES, usize::min);
-        let may_evict = settings().any(|settings| settings.evicts);
-        Capabilities { server_side: true, shared: true, may_evict, ..Capabilities::new(room) }
+        let mut all = Capabilities::new(super::MAX_VALUE_BYTES);
+        (all.server_side, all.shared, all.may_evict) = (true, true, false);
+        for settings in self.servers.iter().map(Server::settings) {
+            all.max_value_bytes = all.max_value_bytes.min(settings.max_value_bytes);
+            let unasked = match settings.eviction {
+                Eviction::Off => continue,
+                Eviction::Hidden if self.options.assume_no_eviction => continue,
+                Eviction::On => None,
+                Eviction::Hidden => Some(
+                    "memcached refuses `stats settings`; if you know that it runs with -M, add \
+                     `?assume_no_eviction=true` to its URL",
+                ),
+                Eviction::Unasked => Some("one of the memcached servers has not answered yet"),
+            };
+            (all.may_evict, all.unasked) = (true, all.unasked.or(unasked));
+        }
+        all
     }
 
     fn clock(&self) -> &Clock {

@@ -1,23 +1,22 @@
-//! One memcached server: its pool, and how it is set up.
+//! One memcached server: its address and its pool.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_memcached::Client;
 use deadpool::managed::{self, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
+use futures_util::TryFutureExt;
 use parking_lot::Mutex;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
 
 use super::address::first_u64;
-use super::items::{Connection, Settings};
+use super::items::Connection;
+use super::settings::Settings;
 use crate::backend::ConnectOptions;
 use crate::backend::remote::Remote;
 use crate::encoding::digest;
 use crate::{Clock, Error, Result};
-
-/// What memcached and our envelope add to a value, rounded up.
-const ITEM_OVERHEAD: usize = 512;
 
 pub(super) struct Server {
     pool: Pool<Connector>,
@@ -30,6 +29,8 @@ pub(super) struct Connector {
     clock: Clock,
     /// As the newest connection found them.
     settings: Mutex<Settings>,
+    /// Connections of an earlier generation are not used again.
+    generation: AtomicU64,
 }
 
 impl Server {
@@ -45,10 +46,8 @@ impl Server {
         };
         let address: Arc<str> = format!("{}:{port}", name.to_ascii_lowercase()).into();
         let seed = first_u64(&digest([address.as_bytes()]));
-        let settings =
-            Mutex::new(Settings { evicts: true, max_value_bytes: (1 << 20) - ITEM_OVERHEAD });
-        let pool =
-            Pool::builder(Connector { address, remote, clock: options.clock.clone(), settings });
+        let (clock, settings, generation) = (options.clock.clone(), Mutex::default(), 0.into());
+        let pool = Pool::builder(Connector { address, remote, clock, settings, generation });
         let pool = pool.max_size(options.max_connections as usize).build();
         Ok(Self { pool: pool.map_err(|error| Error::Config(error.to_string()))?, seed })
     }
@@ -72,15 +71,24 @@ impl Server {
         })
     }
 
-    pub(super) async fn with<T>(
+    pub(super) fn call<T>(
         &self,
+        operation: &'static str,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
-    ) -> Result<T> {
+    ) -> impl Future<Output = Result<T>> {
+        let (connector, start) = (self.pool.manager(), Instant::now());
+        connector.remote.call(operation, self.with(work)).inspect_err(move |_| {
+            if start.elapsed() >= connector.remote.timeout {
+                connector.distrust_connections();
+            }
+        })
+    }
+
+    async fn with<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
         let mut connection = self.connection().await?;
         let outcome = work(&mut connection).await;
-        // The server has probably restarted, and each idle connection would fail one more call.
         if connection.client.is_closed() {
-            _ = self.pool.retain(|_, _| false);
+            self.pool.manager().distrust_connections();
         }
         outcome
     }
@@ -88,41 +96,28 @@ impl Server {
 
 impl Connector {
     async fn connect(&self) -> Result<Connection> {
-        let (address, remote) = (self.address.clone(), self.remote);
-        let failed =
-            |error: &dyn std::fmt::Display| remote.unavailable(format_args!("{address}: {error}"));
-        let client =
-            Client::new(format!("tcp://{address}")).await.map_err(|error| failed(&error))?;
-        let said = self.ask_settings().await.map_err(|error| failed(&error))?;
-        let setting =
-            |name: &str| said.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-        if setting("cas_enabled") == Some("no") {
+        let (address, generation) = (&self.address, self.generation.load(Relaxed));
+        let failed = |error| self.remote.unavailable(format_args!("{address}: {error}"));
+        // Opened before the question, so that a restart in between leaves it dead, not misinformed.
+        let mut client = Client::new(format!("tcp://{address}")).await.map_err(failed)?;
+        let settings = Settings::ask(address).await.map_err(|error| {
+            self.remote.unavailable(format_args!("{address}: `stats settings` failed: {error}"))
+        })?;
+        // A server with no room accepts a connection, and refuses it only in its first reply.
+        client.version().await.map_err(failed)?;
+        if !settings.has_cas {
             return Err(Error::Config(format!(
                 "memcached at {address} has CAS off; start it without -C"
             )));
         }
-        let item_size: usize =
-            setting("item_size_max").and_then(|size| size.parse().ok()).unwrap_or(1 << 20);
-        let settings = Settings {
-            evicts: setting("evictions") != Some("off"),
-            max_value_bytes: item_size.saturating_sub(ITEM_OVERHEAD),
-        };
         *self.settings.lock() = settings;
-        Ok(Connection { client, settings, clock: self.clock.clone() })
+        Ok(Connection { client, settings, generation, clock: self.clock.clone() })
     }
 
-    /// The driver has no `stats settings`, so this one question is asked directly.
-    async fn ask_settings(&self) -> std::io::Result<Vec<String>> {
-        let mut stream = TcpStream::connect(&*self.address).await?;
-        stream.write_all(b"stats settings\r\n").await?;
-        let (mut lines, mut settings) = (BufReader::new(stream.take(65_536)).lines(), Vec::new());
-        loop {
-            let line = lines.next_line().await?.ok_or(std::io::ErrorKind::UnexpectedEof)?;
-            match line.strip_prefix("STAT ") {
-                Some(setting) => settings.push(setting.to_owned()),
-                None => return Ok(settings),
-            }
-        }
+    /// What ended one connection, such as a restart or a NAT, has probably ended the others. Each
+    /// would fail one more call.
+    fn distrust_connections(&self) {
+        self.generation.fetch_add(1, Relaxed);
     }
 }
 
@@ -141,9 +136,16 @@ impl managed::Manager for Connector {
         connection: &mut Connection,
         metrics: &Metrics,
     ) -> RecycleResult<Error> {
-        let idle = metrics.last_used() > Duration::from_secs(1);
-        if connection.client.is_closed() || (idle && connection.client.version().await.is_err()) {
+        if connection.client.is_closed() || connection.generation != self.generation.load(Relaxed) {
             return Err(RecycleError::message("closed"));
+        }
+        if metrics.last_used() > Duration::from_secs(1) {
+            // The other half of the call's time is left for a new connection.
+            let ping = Box::pin(timeout(self.remote.timeout / 2, connection.client.version()));
+            if !matches!(ping.await, Ok(Ok(_))) {
+                self.distrust_connections();
+                return Err(RecycleError::message("silent"));
+            }
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use super::writer::{Revocation, Writer};
 use crate::background::{Outage, check_interval};
 use crate::clock::LONGEST_COOKIE;
 use crate::state::CLOCK_MARGIN;
-use crate::storage::refuse_eviction;
+use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most writes that one refresh makes to mend or shorten the log.
@@ -303,10 +303,10 @@ impl RevocationsBuilder {
 
     /// Loads the list, and starts a Tokio task that refreshes it until the last clone is dropped.
     pub async fn start(self) -> Result<Revocations> {
-        let Self { store, settings } = self;
+        let Self { mut store, settings } = self;
         check_interval("refresh", settings.refresh_every)?;
         if !settings.allow_eviction {
-            refuse_eviction(&store, "a revocation list", ", or use `allow_eviction`")?;
+            store = refuse_eviction(store, "a revocation list", ", or use `allow_eviction`")?;
         }
         let (reader, mut upkeep) = (Reader::new(Log(store)), Upkeep::default());
         reader.read().await?;

@@ -106,3 +106,40 @@ async fn resealed_values_outlive_their_first_key() {
     assert_eq!(sealed.read("resealed", "k").await.unwrap().unwrap().value, "v");
     assert_err!(sealed.read("forgotten", "k").await, Error::Unavailable(_));
 }
+
+#[tokio::test]
+async fn a_url_is_taken_as_people_paste_it() {
+    let server = Server::sqlite();
+    server.connect().await.create("c", "k", "v", None).await.unwrap();
+    let path = server.path("records.db");
+    for url in [
+        format!("SQLite://{path}"),
+        format!("JDBC:SQLITE://{path}"),
+        format!("\u{feff}sqlite://{path}\r\n"),
+        format!(" \"sqlite://{path}\" "),
+        format!("\u{feff}'sqlite://{path}'"),
+        format!("“sqlite://{path}”"),
+    ] {
+        assert!(connect(&url).await.unwrap().read("c", "k").await.unwrap().is_some(), "{url}");
+    }
+    assert_err!(connect(&format!("\"sqlite://{path}")).await, Error::Config(why) if why.contains("quote"));
+}
+
+#[tokio::test]
+async fn a_raw_delimiter_in_a_password_is_named_and_not_shown() {
+    let port = free_port();
+    for scheme in ["postgres", "mysql", "redis", "redis+cluster"] {
+        for password in ["hunter/xyzzy", "hunter#xyzzy", "hunter?xyzzy", "/xyzzy", "hunter?xyzzy=1"]
+        {
+            let outcome =
+                connect(&format!("{scheme}://127.0.0.1:{password}@127.0.0.1:{port}/0")).await;
+            assert_err!(outcome, Error::Config(why) if why.contains("%2F") && !why.contains("xyzzy"));
+        }
+        // What comes before the slash passes for a host and a port.
+        let outcome =
+            connect(&format!("{scheme}://127.0.0.1:{port}/xyzzy@127.0.0.1:{port}/0")).await;
+        assert_err!(outcome, Error::Config(why) if why.contains("%2F") && !why.contains("xyzzy"));
+    }
+    let outcome = connect(&format!("postgres://127.0.0.1:{port}/db?user=ann@example")).await;
+    assert_err!(outcome, Error::Unavailable(_));
+}

@@ -6,6 +6,7 @@ mod common;
 mod connect;
 mod launch;
 mod memcached;
+mod memcached_faults;
 mod proxy;
 mod redis;
 mod runbook;

@@ -1,6 +1,7 @@
 //! Sessions, consent and the rest.
 
 pub mod consent;
+mod eviction;
 mod healing;
 mod leaked_key;
 mod rare_losses;
