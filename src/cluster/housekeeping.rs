@@ -49,7 +49,12 @@ async fn lead(node: &Membership) {
         tokio::time::sleep(settings.silent_after).await;
         repeat("review the nodes", settings.review_every, || review(node)).await;
     };
-    let sweeps = repeat("sweep the store", settings.review_every, || node.registry.store.reap());
+    let sweeps = async {
+        let store = &node.registry.store;
+        if !store.capabilities().sweep_is_costly {
+            repeat("sweep the store", settings.review_every, || store.reap()).await;
+        }
+    };
     let rotations = async {
         let Some(rotation) = &settings.rotation else { return std::future::pending().await };
         let mut outage = Outage::new("rotate the keys");

@@ -125,6 +125,8 @@ pub struct Capabilities {
     pub may_evict: bool,
     /// Why `may_evict` is only assumed, and what to do about it, if the server has not said.
     pub(crate) unasked: Option<&'static str>,
+    /// Whether `reap` would read every record, so that it is only for those who ask for it.
+    pub(crate) sweep_is_costly: bool,
     /// Whose records these are. It is kept here because every wrapper passes capabilities on.
     pub(crate) app: Option<App>,
     /// Whether a `SealedStore` is among the wrappers.
@@ -142,6 +144,7 @@ impl Capabilities {
             durable: false,
             may_evict: true,
             unasked: None,
+            sweep_is_costly: false,
             app: None,
             is_sealed: false,
         }

@@ -56,6 +56,16 @@ impl Dialect {
         if self.is_mysql() { "mediumtext CHARACTER SET utf8mb4" } else { "text" }
     }
 
+    /// A condition that holds on a server which is not a primary.
+    pub(super) fn is_read_only(self) -> &'static str {
+        match self {
+            Self::Sqlite => "0",
+            Self::Postgres => "current_setting('transaction_read_only') = 'on'",
+            // Some versions give a word and some a number. Aurora's readers set only the second.
+            _ => "(CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only)",
+        }
+    }
+
     /// Takes a statement with `?` for each argument, and no text from outside but a checked name.
     pub(super) fn statement(self, text: &str) -> SqlStr {
         let mut numbered = String::new();
@@ -153,12 +163,24 @@ impl Statements {
                 reap,
             )
         };
+        // A read says in the same reply, by a row of nulls, that the server is not a primary.
+        let from = if dialect.is_mysql() { "FROM DUAL" } else { "" };
+        let demoted =
+            format!("UNION ALL SELECT NULL, NULL, NULL {from} WHERE {}", dialect.is_read_only());
+        let read = format!("SELECT {record} FROM {t} WHERE {ONE}");
+        let page = format!(
+            "SELECT id, expires, {VERSION} FROM {t} WHERE context = ? AND id >= ? ORDER BY id LIMIT {BATCH}"
+        );
+        let (read, page) = match dialect {
+            Dialect::Sqlite => (read, page),
+            _ => (format!("{read} {demoted}"), format!("({page}) {demoted} ORDER BY 1")),
+        };
         let sql = |text: String| dialect.statement(&text);
         Self {
             insert: sql(format!(
                 "INSERT INTO {t} (context, id, expires, value, version) VALUES (?, ?, ?, ?, ?) {on_conflict}"
             )),
-            read: sql(format!("SELECT {record} FROM {t} WHERE {ONE}")),
+            read: sql(read),
             update: sql(format!(
                 "UPDATE {t} SET value = ?, expires = ?, version = {next} WHERE {guarded} {returning}"
             )),
@@ -166,9 +188,7 @@ impl Statements {
             delete_expired: sql(format!("DELETE FROM {t} WHERE {ONE} AND expires <= ?")),
             touch: sql(format!("UPDATE {t} SET expires = ? WHERE {ONE} AND {LIVE}")),
             take: sql(format!("DELETE FROM {t} WHERE {ONE} AND {LIVE} RETURNING {record}")),
-            page: sql(format!(
-                "SELECT id, expires, version FROM {t} WHERE context = ? AND id >= ? ORDER BY id LIMIT {BATCH}"
-            )),
+            page: sql(page),
             touch_page: sql(format!("UPDATE {t} SET expires = ? WHERE {RANGE} AND {LIVE}")),
             delete_page: sql(format!("DELETE FROM {t} WHERE {RANGE}")),
             reap: sql(format!("DELETE FROM {t} WHERE {reap}")),

@@ -4,18 +4,27 @@
 //! the use of an application's own pool.
 
 mod dialect;
+mod errors;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod jdbc;
+mod lease;
 mod locks;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 pub(super) mod network;
 mod pool;
+#[cfg(feature = "postgres")]
+mod pooler;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod primary;
 mod schema;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod server;
 #[cfg(feature = "sqlite")]
 pub(super) mod sqlite;
 mod store;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod url;
+mod watch;
 
 use std::sync::Arc;
 
@@ -34,7 +43,18 @@ pub async fn open(
     options: &ConnectOptions,
 ) -> Result<Arc<dyn ServerStorage>> {
     options.check()?;
-    let store = Arc::new(store::SqlStore::new(pool.into(), options).await?);
+    let pool = match pool.into() {
+        #[cfg(feature = "postgres")]
+        SqlPool { driver: pool::Pool::Postgres(own), watch: None } => {
+            network::adopt(own, options).await?
+        }
+        #[cfg(feature = "mysql")]
+        SqlPool { driver: pool::Pool::MySql(own), watch: None } => {
+            network::adopt(own, options).await?
+        }
+        ready => ready,
+    };
+    let store = Arc::new(store::SqlStore::new(pool, options).await?);
     if !store.facts.has_expiry_index {
         // A sweep would read, and in MySQL lock, the whole table.
         tracing::warn!(

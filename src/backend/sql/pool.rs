@@ -1,19 +1,27 @@
 //! sqlx's three pools behind one way to run a statement.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::pool::{PoolConnection, PoolOptions};
+use sqlx::pool::PoolOptions;
 use sqlx::{Connection, Database, Row as _, SqlStr};
 
 use super::Dialect;
+use super::errors::{NOT_PRIMARY, is_read_only};
+use super::lease::{Ending, Lease};
+use super::watch::Watch;
 use crate::backend::ConnectOptions;
 
 /// An sqlx pool of any supported database. Make one with `From`.
 #[derive(Clone, Debug)]
-pub struct SqlPool(Pool);
+pub struct SqlPool {
+    pub(super) driver: Pool,
+    /// There is none for SQLite.
+    pub(super) watch: Option<Arc<Watch>>,
+}
 
 #[derive(Clone, Debug)]
-enum Pool {
+pub(super) enum Pool {
     #[cfg(feature = "sqlite")]
     Sqlite(sqlx::SqlitePool),
     #[cfg(feature = "postgres")]
@@ -25,21 +33,21 @@ enum Pool {
 #[cfg(feature = "sqlite")]
 impl From<sqlx::SqlitePool> for SqlPool {
     fn from(pool: sqlx::SqlitePool) -> Self {
-        Self(Pool::Sqlite(pool))
+        Self { driver: Pool::Sqlite(pool), watch: None }
     }
 }
 
 #[cfg(feature = "postgres")]
 impl From<sqlx::PgPool> for SqlPool {
     fn from(pool: sqlx::PgPool) -> Self {
-        Self(Pool::Postgres(pool))
+        Self { driver: Pool::Postgres(pool), watch: None }
     }
 }
 
 #[cfg(feature = "mysql")]
 impl From<sqlx::MySqlPool> for SqlPool {
     fn from(pool: sqlx::MySqlPool) -> Self {
-        Self(Pool::MySql(pool))
+        Self { driver: Pool::MySql(pool), watch: None }
     }
 }
 
@@ -56,40 +64,22 @@ pub(super) struct Reply {
     pub(super) rows: Vec<Row>,
     /// How many rows a statement without results changed.
     pub(super) changed: u64,
-    pub(super) last_insert_id: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Expect {
     Rows,
+    /// Rows, of which one with no second number says that the server is not a primary.
+    Records,
     Count,
-}
-
-/// sqlx returns a connection to its pool after a ping with no timeout, so a server that went silent
-/// would keep the pool's places for good. This bounds that ping, and closes a connection whose
-/// statement was abandoned.
-struct InUse<D: Database> {
-    connection: PoolConnection<D>,
-    answered: bool,
-}
-
-impl<D: Database> Drop for InUse<D> {
-    fn drop(&mut self) {
-        if self.answered {
-            tokio::spawn(tokio::time::timeout(
-                Duration::from_secs(5),
-                self.connection.return_to_pool(),
-            ));
-        } else {
-            self.connection.close_on_drop();
-        }
-    }
+    /// MySQL: a count, and if it is not 0, a row with what `LAST_INSERT_ID` was given.
+    NewVersion,
 }
 
 impl SqlPool {
     /// MariaDB shows as MySQL until the server has been asked.
     pub(super) fn dialect(&self) -> (Dialect, &'static str) {
-        match self.0 {
+        match self.driver {
             #[cfg(feature = "sqlite")]
             Pool::Sqlite(_) => (Dialect::Sqlite, "sqlite"),
             #[cfg(feature = "postgres")]
@@ -105,50 +95,117 @@ impl SqlPool {
         arguments: &[Argument<'_>],
         expect: Expect,
     ) -> sqlx::Result<Reply> {
+        let watch = self.watch.as_ref();
+        if watch.is_some_and(|watch| watch.was_just_demoted()) {
+            return Err(not_primary());
+        }
         macro_rules! run {
-            ($pool:expr, $last_insert_id:expr) => {{
+            ($pool:expr, $change:expr) => {{
                 let query = arguments.iter().fold(sqlx::query(sql.clone()), |query, argument| {
                     match *argument {
                         Argument::Text(text) => query.bind(text),
                         Argument::Number(number) => query.bind(number),
                     }
                 });
-                let mut in_use = InUse { connection: $pool.acquire().await?, answered: false };
-                let reply = match expect {
-                    Expect::Count => {
-                        query.execute(&mut *in_use.connection).await.map(|done| Reply {
-                            changed: done.rows_affected(),
-                            last_insert_id: $last_insert_id(&done),
-                            ..Reply::default()
-                        })
+                let mut lease = Lease::new($pool, watch);
+                let reply = async {
+                    let connection = lease.connection().await?;
+                    if matches!(expect, Expect::Count | Expect::NewVersion) {
+                        return $change(connection, query, expect, watch).await;
                     }
-                    Expect::Rows => {
-                        query.fetch_all(&mut *in_use.connection).await.and_then(|rows| {
-                            // Unchecked, because MySQL reports text of a binary collation as bytes.
-                            let rows = rows.iter().map(|row| {
-                                let text: Option<String> = row.try_get_unchecked(0)?;
-                                Ok((text.unwrap_or_default(), row.try_get(1)?, row.try_get(2)?))
-                            });
-                            Ok(Reply {
-                                rows: rows.collect::<sqlx::Result<_>>()?,
-                                ..Reply::default()
-                            })
-                        })
+                    let rows = query.fetch_all(connection).await?;
+                    // Unchecked, because MySQL reports text of a binary collation as bytes.
+                    let rows = rows.iter().map(|row| {
+                        let text: Option<String> = row.try_get_unchecked(0)?;
+                        Ok((text.unwrap_or_default(), row.try_get(1)?, row.try_get(2)?))
+                    });
+                    let rows = rows.collect::<sqlx::Result<Vec<Row>>>()?;
+                    if let (Expect::Records, Some(watch)) = (expect, watch) {
+                        if rows.iter().any(|row| row.2.is_none()) {
+                            return Ok(None);
+                        }
+                        watch.saw_primary();
                     }
+                    Ok(Some(Reply { rows, changed: 0 }))
                 };
-                in_use.answered = matches!(reply, Ok(_) | Err(sqlx::Error::Database(_)));
+                let (ending, reply) = judge(reply.await);
+                lease.ending = ending;
                 reply
             }};
         }
-        match &self.0 {
+        match &self.driver {
             #[cfg(feature = "sqlite")]
-            Pool::Sqlite(pool) => run!(pool, |_| 0),
+            Pool::Sqlite(pool) => run!(pool, change_sqlite),
             #[cfg(feature = "postgres")]
-            Pool::Postgres(pool) => run!(pool, |_| 0),
+            Pool::Postgres(pool) => run!(pool, change_postgres),
             #[cfg(feature = "mysql")]
-            Pool::MySql(pool) => run!(pool, sqlx::mysql::MySqlQueryResult::last_insert_id),
+            Pool::MySql(pool) => run!(pool, change_mysql),
         }
     }
+}
+
+/// A reply, or none from a server that is not a primary.
+type Outcome = sqlx::Result<Option<Reply>>;
+type Query<'a, D> = sqlx::query::Query<'a, D, <D as Database>::Arguments>;
+
+fn judge(outcome: Outcome) -> (Ending, sqlx::Result<Reply>) {
+    match outcome {
+        Ok(Some(reply)) => (Ending::Answered, Ok(reply)),
+        Ok(None) => (Ending::Demoted, Err(not_primary())),
+        Err(error) if is_read_only(&error) => (Ending::Demoted, Err(not_primary())),
+        Err(error @ sqlx::Error::Database(_)) => (Ending::Answered, Err(error)),
+        Err(error) => (Ending::Broken, Err(error)),
+    }
+}
+
+fn not_primary() -> sqlx::Error {
+    sqlx::Error::Io(std::io::Error::other(NOT_PRIMARY))
+}
+
+macro_rules! plain_change {
+    ($feature:literal, $name:ident, $database:ty) => {
+        #[cfg(feature = $feature)]
+        async fn $name(
+            connection: &mut <$database as Database>::Connection,
+            query: Query<'_, $database>,
+            _: Expect,
+            _: Option<&Arc<Watch>>,
+        ) -> Outcome {
+            let changed = query.execute(connection).await?.rows_affected();
+            Ok(Some(Reply { rows: Vec::new(), changed }))
+        }
+    };
+}
+plain_change!("sqlite", change_sqlite, sqlx::Sqlite);
+plain_change!("postgres", change_postgres, sqlx::Postgres);
+
+#[cfg(feature = "mysql")]
+async fn change_mysql(
+    connection: &mut sqlx::MySqlConnection,
+    query: Query<'_, sqlx::MySql>,
+    expect: Expect,
+    watch: Option<&Arc<Watch>>,
+) -> Outcome {
+    // `read_only` does not stop an administrator. The write cannot test it itself, since a replica
+    // that replays the statement would then skip it.
+    if let Some(watch) = watch.filter(|watch| watch.doubts_role()) {
+        let row = sqlx::raw_sql("SELECT @@read_only").fetch_one(&mut *connection).await?;
+        if !["0", "OFF"].contains(&row.try_get_unchecked(0)?) {
+            return Ok(None);
+        }
+        watch.saw_primary();
+    }
+    let done = query.execute(&mut *connection).await?;
+    let mut reply = Reply { rows: Vec::new(), changed: done.rows_affected() };
+    if expect == Expect::NewVersion && reply.changed > 0 {
+        let version = match done.last_insert_id() {
+            // A trigger takes it out of the reply, but the session still has it.
+            0 => sqlx::query_scalar("SELECT LAST_INSERT_ID()").fetch_one(connection).await?,
+            version => version,
+        };
+        reply.rows.push((String::new(), None, Some(version.cast_signed())));
+    }
+    Ok(Some(reply))
 }
 
 pub(super) fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions<D> {

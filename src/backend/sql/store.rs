@@ -6,6 +6,7 @@ use tokio::sync::Mutex;
 
 use super::Dialect;
 use super::dialect::{BATCH, Statements, Table};
+use super::errors::describe_briefly;
 use super::locks::{lost_a_lock, pause};
 use super::pool::Argument::{self, Number, Text};
 use super::pool::{Expect, Reply, Row, SqlPool};
@@ -68,17 +69,12 @@ impl SqlStore {
                     pause().await;
                     continue;
                 }
-                Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {
+                Err(sqlx::Error::Database(error))
+                    if error.is_unique_violation() && *sql == self.sql.insert =>
+                {
                     Ok(Reply::default())
                 }
-                // A database's message may quote a value, so only its code is passed on.
-                Err(sqlx::Error::Database(error)) => {
-                    let code = error.code().unwrap_or_default();
-                    Err(self
-                        .remote
-                        .unavailable(format_args!("the database answered with error {code}")))
-                }
-                Err(error) => Err(self.remote.unavailable(error)),
+                Err(error) => Err(self.remote.unavailable(describe_briefly(&error))),
             };
         }
     }
@@ -101,7 +97,8 @@ impl SqlStore {
     }
 
     async fn live(&self, context: &str, key: &str) -> Result<Option<Record>> {
-        let mut reply = self.run(&self.sql.read, &[Text(context), Text(key)], Expect::Rows).await?;
+        let mut reply =
+            self.run(&self.sql.read, &[Text(context), Text(key)], Expect::Records).await?;
         Ok(reply.rows.pop().map(record).filter(|record| is_live(record.expires, self.clock.now())))
     }
 
@@ -129,7 +126,7 @@ impl SqlStore {
         let Some(start) = from.take() else { return Ok(Vec::new()) };
         let arguments = [Text(context), Text(&start)];
         let reply =
-            self.remote.call("keys", self.run(&self.sql.page, &arguments, Expect::Rows)).await?;
+            self.remote.call("keys", self.run(&self.sql.page, &arguments, Expect::Records)).await?;
         *from = reply.rows.get(BATCH - 1).map(|row| row.0.clone());
         Ok(reply.rows.into_iter().map(record).collect())
     }
@@ -177,12 +174,11 @@ impl StorageService for SqlStore {
         self.capabilities().check(context, key, value)?;
         let arguments =
             [Text(value), time(expires), Text(context), Text(key), self.now(), version(expected)];
-        let expect = if self.dialect.is_mysql() { Expect::Count } else { Expect::Rows };
+        let expect = if self.dialect.is_mysql() { Expect::NewVersion } else { Expect::Rows };
         let update = async {
             let mut reply = self.write(&self.sql.update, &arguments, expect).await?;
             match reply.rows.pop() {
                 Some(row) => Ok(record(row).version),
-                None if reply.changed > 0 => Ok(Version(reply.last_insert_id)),
                 None => self.check_absent(context, key, expected).await.and(Err(Error::NotFound)),
             }
         };
@@ -295,6 +291,7 @@ impl StorageService for SqlStore {
             shared: true,
             durable,
             may_evict: false,
+            sweep_is_costly: !self.facts.has_expiry_index,
             ..Capabilities::new(max_value_bytes)
         }
     }

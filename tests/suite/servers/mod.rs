@@ -7,10 +7,13 @@ mod connect;
 mod launch;
 mod memcached;
 mod memcached_faults;
+mod pgbouncer;
 mod proxy;
 mod redis;
 mod runbook;
 mod sql;
+mod sql_failover;
+mod sql_load;
 
 /// Runs an `async fn(Server)` once for each of the named servers.
 macro_rules! on {

@@ -1,0 +1,79 @@
+//! PostgreSQL behind PgBouncer.
+
+use futures_util::future::{join_all, select};
+use sealstore::storage::conformance;
+use sealstore::{Error, ManualClock, StorageExt};
+use sqlx::Connection;
+use sqlx::postgres::{PgConnectOptions, PgConnection};
+
+use super::launch::{Server, options};
+use super::sql_load::on_own_pool;
+use crate::support::assert_err;
+
+/// Starts a PgBouncer with stock settings but for `settings`, and returns its URL.
+fn pgbouncer(server: &mut Server, settings: &str) -> String {
+    let (upstream, port) = (server.processes[0].port, crate::support::process::free_port());
+    // With these three, the server's sessions start just as a direct client's would.
+    let startup = "client_encoding=UTF8 datestyle=ISO timezone=UTC";
+    let text = format!(
+        "[databases]\npostgres = host=127.0.0.1 port={upstream} {startup}\n[pgbouncer]\n\
+         listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = md5\n\
+         auth_file = users\n{settings}\n"
+    );
+    std::fs::write(server.path("users"), "\"test\" \"secret\"\n").unwrap();
+    std::fs::write(server.path(&format!("{port}.ini")), text).unwrap();
+    let command = server.command("pgbouncer", &format!("{port}.ini"));
+    server.processes.push(crate::support::process::Process::start(command, port));
+    format!("postgres://test:secret@127.0.0.1:{port}/postgres")
+}
+
+/// Other clients, who keep the pooler's sessions changing hands.
+async fn crowd(url: &str) {
+    let settings = url.parse::<PgConnectOptions>().unwrap().extra_float_digits(None);
+    join_all((0..4).map(async |_| {
+        let mut client = PgConnection::connect_with(&settings).await.unwrap();
+        loop {
+            sqlx::raw_sql("SELECT pg_sleep(random() / 1000)").execute(&mut client).await.unwrap();
+        }
+    }))
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs servers"]
+async fn session_mode_works_and_the_others_are_refused() {
+    let (mut server, time) =
+        (Server::postgres_with(Server::empty(), "-c fsync=off"), ManualClock::new());
+    let url = pgbouncer(&mut server, "");
+    let store = options().clock(time.clock()).max_connections(8).connect(&url).await.unwrap();
+    conformance::run(store, &time).await.unwrap();
+    on_own_pool(&url, &options()).await.unwrap().put("c", "k", "v", None).await.unwrap();
+    let url = pgbouncer(&mut server, "default_pool_size = 1") + "?statement-cache-capacity=0";
+    let store = options().max_connections(1).connect(&url).await.unwrap();
+    assert_eq!(store.read("c", "k").await.unwrap().unwrap().value, "v");
+
+    for settings in [
+        "pool_mode = transaction\nignore_startup_parameters = extra_float_digits",
+        "pool_mode = transaction\nserver_round_robin = 1",
+        "pool_mode = transaction\ndefault_pool_size = 1",
+        "pool_mode = statement",
+    ] {
+        let url = pgbouncer(&mut server, settings);
+        let refused = async || {
+            for url in [url.clone(), format!("{url}?statement-cache-capacity=0")] {
+                for outcome in [options().connect(&url).await, on_own_pool(&url, &options()).await]
+                {
+                    assert_err!(outcome, Error::Config(why) if why.contains("pool_mode"));
+                }
+            }
+        };
+        refused().await;
+        let repeatedly = async {
+            for _ in 0..3 {
+                refused().await;
+            }
+        };
+        select(Box::pin(crowd(&url)), Box::pin(repeatedly)).await;
+        refused().await;
+    }
+}
