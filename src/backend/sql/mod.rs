@@ -3,6 +3,7 @@
 //! [`connect`](super::connect) is the usual way in. This module adds the table's definition and
 //! the use of an application's own pool.
 
+mod catalogue;
 mod dialect;
 mod errors;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
@@ -10,12 +11,16 @@ mod jdbc;
 mod lease;
 mod locks;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
+mod native;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
 pub(super) mod network;
 mod pool;
 #[cfg(feature = "postgres")]
 mod pooler;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod primary;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod query;
 mod schema;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod server;

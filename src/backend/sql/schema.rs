@@ -1,6 +1,7 @@
 //! Creating the table, and judging one that exists.
 
 use super::Dialect;
+use super::catalogue::{CLOSED_SCHEMAS, FIT, NO_FILE, catalogue};
 use super::dialect::Table;
 use super::locks::{lost_a_lock, pause};
 use super::pool::{Argument, Expect, Row, SqlPool};
@@ -12,80 +13,20 @@ use crate::{Error, Result};
 pub(super) struct Facts {
     pub(super) max_value_bytes: usize,
     pub(super) durable: bool,
+    /// Whether another process can open it.
+    pub(super) shared: bool,
     /// Whether its index keeps the ids that share a prefix together.
     pub(super) byte_order: bool,
     pub(super) has_expiry_index: bool,
 }
 
-/// The catalogue queries. Each gives rows of a text and two numbers.
-struct Catalogue {
-    /// Text: name and type. Numbers: the most that it holds, and 0 if it is unfit, 1 if it is
-    /// fit, or 2 if it also sorts by bytes.
-    columns: &'static str,
-    /// Text: the columns. First number: whether it is unique.
-    indexes: &'static str,
-    /// Text: what is wrong with the server, if anything. Numbers: the largest statement, and
-    /// whether commits are durable.
-    server: &'static str,
-}
-
-const POSTGRES: Catalogue = Catalogue {
-    columns: "SELECT a.attname || ' ' || t.typname, NULLIF(a.atttypmod, -1)::bigint - 4,
-            (CASE WHEN t.typname NOT IN ('varchar', 'text') THEN 0
-                WHEN a.attname <> 'value' AND NOT c.collisdeterministic THEN 0
-                WHEN c.collname = 'C' THEN 2 ELSE 1 END)::bigint
-        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
-        LEFT JOIN pg_collation c ON c.oid = a.attcollation
-        WHERE a.attrelid = to_regclass(?) AND a.attnum > 0 AND NOT a.attisdropped",
-    indexes: "SELECT (SELECT string_agg(pg_get_indexdef(indexrelid, n, true), ',' ORDER BY n)
-                FROM generate_series(1, indnkeyatts) n),
-            (indisunique AND indpred IS NULL)::int::bigint, 0::bigint
-        FROM pg_index WHERE indrelid = to_regclass(?) AND indisvalid",
-    server: "SELECT CASE WHEN current_setting('server_encoding') = 'UTF8' THEN ''
-                ELSE 'the database''s encoding must be UTF8' END, NULL::bigint,
-            (current_setting('fsync') = 'on' AND current_setting('synchronous_commit') <> 'off'
-                AND relpersistence = 'p')::int::bigint
-        FROM pg_class WHERE oid = to_regclass(?)",
-};
-
-const MYSQL: Catalogue = Catalogue {
-    columns: "SELECT CONCAT(column_name, ' ', data_type),
-            CAST(CASE WHEN data_type = 'varbinary' AND column_name <> 'value'
-                THEN character_maximum_length DIV 4 ELSE character_maximum_length END AS SIGNED),
-            CAST(CASE WHEN data_type IN ('char', 'binary', 'enum', 'set') THEN 0
-                WHEN data_type = 'varbinary' OR data_type LIKE '%blob' THEN 2
-                WHEN collation_name IN ('utf8mb4_nopad_bin', 'utf8mb4_0900_bin') THEN 2
-                WHEN column_name = 'value' AND character_set_name = 'utf8mb4' THEN 1
-                ELSE 0 END AS SIGNED)
-        FROM information_schema.columns
-        WHERE table_schema = COALESCE(NULLIF(?, ''), DATABASE()) AND table_name = ?",
-    indexes: "SELECT GROUP_CONCAT(column_name, COALESCE(sub_part, '') ORDER BY seq_in_index),
-            CAST(MAX(non_unique) = 0 AS SIGNED), CAST(0 AS SIGNED)
-        FROM information_schema.statistics
-        WHERE table_schema = COALESCE(NULLIF(?, ''), DATABASE()) AND table_name = ?
-        GROUP BY index_name",
-    server: "SELECT IF(@@autocommit, '', 'its connections must have autocommit on'),
-            CAST(@@max_allowed_packet AS SIGNED),
-            CAST(engine = 'InnoDB' AND @@innodb_flush_log_at_trx_commit = 1 AS SIGNED)
-        FROM information_schema.tables
-        WHERE table_schema = COALESCE(NULLIF(?, ''), DATABASE()) AND table_name = ?",
-};
-
-const SQLITE: Catalogue = Catalogue {
-    // A type without these words would turn the text `007` into the number 7.
-    columns: "SELECT c.name || ' ' || iif(c.type LIKE '%int%', 'bigint', c.type), NULL,
-            2 * ((c.type LIKE '%char%' OR c.type LIKE '%text%' OR c.type LIKE '%clob%')
-                AND NOT EXISTS (SELECT 1 FROM pragma_index_list(t.name) i, pragma_index_xinfo(i.name) x
-                    WHERE x.name = c.name AND upper(x.coll) <> 'BINARY'))
-        FROM (SELECT ? AS name) t, pragma_table_info(t.name) c",
-    indexes: "SELECT (SELECT group_concat(name) FROM pragma_index_info(i.name)),
-            i.\"unique\" AND NOT i.partial, 0
-        FROM pragma_index_list(?) i",
-    server: "SELECT '', NULL, synchronous >= 2 FROM pragma_synchronous WHERE ? IS NOT NULL",
-};
-
 /// Room in a MySQL packet for what goes with the value.
 const PACKET_OVERHEAD: i64 = 4096;
+
+/// PostgreSQL's code for a missing privilege, and MySQL's for a database and for a table.
+const DENIED: [&str; 3] = ["42501", "1044", "1142"];
+/// MySQL's code.
+const NO_SUCH_TABLE: &str = "1146";
 
 pub(super) struct Inspector<'a> {
     pub(super) pool: &'a SqlPool,
@@ -98,30 +39,41 @@ impl Inspector<'_> {
         if dialect != Dialect::MySql {
             return Ok(dialect);
         }
-        let rows = self.run("SELECT VERSION(), NULL, NULL", &[], Expect::Rows).await?;
-        Ok(if rows.iter().any(|row| row.0.contains("MariaDB")) {
-            Dialect::MariaDb
-        } else {
-            dialect
-        })
+        let mut rows = self.rows("SELECT VERSION(), NULL, NULL", &[]).await?;
+        match rows.pop() {
+            Some((version, ..)) if version.contains("MariaDB") => Ok(Dialect::MariaDb),
+            Some((version, ..)) if !version.is_empty() => Ok(dialect),
+            _ => Err(self.unanswered("its version")),
+        }
     }
 
     /// Makes what is missing. If a statement fails because another node has just made the same
     /// thing, the next look finds it there.
     pub(super) async fn create(&self, table: &Table<'_>) -> Result<()> {
-        let (catalogue, mut failure) = (catalogue(table), None);
+        let (catalogue, mut failure) = (catalogue(table.dialect), None);
         for _ in 0..6 {
-            let indexes = self.ask(table, catalogue.indexes).await?;
-            let statement = if self.ask(table, catalogue.columns).await?.is_empty() {
+            let exists = !self.columns(table).await?.is_empty();
+            let statement = if !exists {
                 table.create()
-            } else if !has_expiry_index(&indexes) {
+            } else if !has_expiry_index(&self.names(table, catalogue.indexes).await?) {
                 self.judge(table).await?;
                 table.create_index()
             } else {
                 return Ok(());
             };
             let started = tokio::time::Instant::now();
-            failure = self.run(&statement, &[], Expect::Count).await.err();
+            failure = match self.run(&statement, &[], Expect::Count).await {
+                Ok(Ok(_)) => None,
+                // The index is the owner's to make. The store works without it, and warns.
+                Ok(Err(error)) if is_denied(&error) && exists => return Ok(()),
+                Ok(Err(error)) if is_denied(&error) => {
+                    let cause = describe(&error);
+                    let advice = format!("this user may not create it ({cause}), so have a DBA");
+                    return Err(missing(table, &advice));
+                }
+                Ok(Err(error)) => Some(self.failed(&error)),
+                Err(late) => Some(late),
+            };
             if failure.is_some() && started.elapsed() >= self.remote.connect_timeout {
                 return Err(self.remote.unavailable(format_args!(
                     "this is slow, and may still be running: {statement}"
@@ -132,14 +84,11 @@ impl Inspector<'_> {
     }
 
     pub(super) async fn judge(&self, table: &Table<'_>) -> Result<Facts> {
-        let (catalogue, name) = (catalogue(table), table.full);
-        let refuse = |why: &str| Error::Config(format!("table {name}: {why}"));
-        let columns = self.ask(table, catalogue.columns).await?;
+        let catalogue = catalogue(table.dialect);
+        let refuse = |why: &str| Error::Config(format!("table {}: {why}", table.full));
+        let columns = self.columns(table).await?;
         if columns.is_empty() {
-            let ddl = table.dialect.ddl(name)?;
-            return Err(refuse(&format!(
-                "it does not exist; connect with `create_table`, or run:\n{ddl}"
-            )));
+            return Err(missing(table, "connect with `create_table`, or"));
         }
         let column = |wanted: &str| {
             let found = columns.iter().find_map(|(text, size, fit)| {
@@ -170,7 +119,7 @@ impl Inspector<'_> {
                 mend(table, &unfit)
             )));
         }
-        let indexes = self.ask(table, catalogue.indexes).await?;
+        let indexes = self.names(table, catalogue.indexes).await?;
         let is_key =
             |index: &Row| index.1 == Some(1) && ["context,id", "id,context"].contains(&&*index.0);
         if !indexes.iter().any(is_key) {
@@ -178,9 +127,10 @@ impl Inspector<'_> {
                 "it needs PRIMARY KEY (context, id), or two creates could both win",
             ));
         }
-        let (fault, packet, durable) =
-            self.ask(table, catalogue.server).await?.pop().unwrap_or_default();
-        if !fault.is_empty() {
+        let answer = self.ask(table, catalogue.server).await?.pop();
+        let answer = answer.filter(|answer| !answer.0.is_empty());
+        let (fault, packet, durable) = answer.ok_or_else(|| self.unanswered("its settings"))?;
+        if fault != FIT {
             return Err(refuse(&fault));
         }
         let limits = [value_size, packet.map(|packet| packet - PACKET_OVERHEAD)];
@@ -188,9 +138,49 @@ impl Inspector<'_> {
         Ok(Facts {
             max_value_bytes: limits.fold(MAX_VALUE_BYTES, usize::min),
             durable: durable == Some(1),
+            shared: durable != Some(NO_FILE),
             byte_order: column("id")?.2 == 2,
             has_expiry_index: has_expiry_index(&indexes),
         })
+    }
+
+    /// Empty if there is no such table, as far as this user may know.
+    async fn columns(&self, table: &Table<'_>) -> Result<Vec<Row>> {
+        let query = catalogue(table.dialect).columns;
+        let columns = self.names(table, query).await?;
+        if !columns.is_empty() {
+            return Ok(columns);
+        }
+        if table.dialect == Dialect::Postgres
+            && let Some((schema, ..)) = self.ask(table, CLOSED_SCHEMAS).await?.pop()
+        {
+            return Err(Error::Config(format!(
+                "table {}: it is in a schema that this role may not use; run:\n\
+                 GRANT USAGE ON SCHEMA {schema} TO the_role;",
+                table.full
+            )));
+        }
+        if !table.dialect.is_mysql() {
+            return Ok(columns);
+        }
+        // information_schema leaves out a table that it fails to open, so ask the table itself.
+        let probe = format!("SELECT 'row', NULL, NULL FROM {} LIMIT 0", table.full);
+        match self.run(&probe, &[], Expect::Rows).await? {
+            Err(error) if is_denied(&error) || code(&error) == NO_SUCH_TABLE => Ok(columns),
+            Err(error) => Err(self.failed(&error)),
+            // Another node may have made it just now.
+            Ok(_) => match self.names(table, query).await? {
+                columns if columns.is_empty() => Err(self.unanswered("the table's columns")),
+                columns => Ok(columns),
+            },
+        }
+    }
+
+    /// For answers that are names, whose case does not count.
+    async fn names(&self, table: &Table<'_>, query: &str) -> Result<Vec<Row>> {
+        let mut rows = self.ask(table, query).await?;
+        rows.iter_mut().for_each(|row| row.0.make_ascii_lowercase());
+        Ok(rows)
     }
 
     async fn ask(&self, table: &Table<'_>, query: &str) -> Result<Vec<Row>> {
@@ -198,43 +188,79 @@ impl Inspector<'_> {
             true => &[Argument::Text(table.schema), Argument::Text(table.name)],
             false => &[Argument::Text(table.full)],
         };
-        let mut rows = self.run(query, names, Expect::Rows).await?;
-        rows.iter_mut().for_each(|row| row.0.make_ascii_lowercase());
-        Ok(rows)
+        self.rows(query, names).await
     }
 
+    async fn rows(&self, query: &str, arguments: &[Argument<'_>]) -> Result<Vec<Row>> {
+        self.run(query, arguments, Expect::Rows).await?.map_err(|error| self.failed(&error))
+    }
+
+    /// The outer error means that time ran out.
     async fn run(
         &self,
         text: &str,
         arguments: &[Argument<'_>],
         expect: Expect,
-    ) -> Result<Vec<Row>> {
+    ) -> Result<sqlx::Result<Vec<Row>>> {
         let (dialect, _) = self.pool.dialect();
         let statement = dialect.statement(text);
         let run = async {
             loop {
                 match self.pool.run(&statement, arguments, expect).await {
                     Err(error) if lost_a_lock(dialect, &error) => pause().await,
-                    outcome => {
-                        return Ok(outcome.map_err(|error| self.remote.unavailable(error))?.rows);
-                    }
+                    outcome => return Ok(outcome.map(|reply| reply.rows)),
                 }
             }
         };
         self.remote.connecting(run).await
     }
+
+    fn failed(&self, error: &sqlx::Error) -> Error {
+        self.remote.unavailable(format_args!("could not set up the table: {}", describe(error)))
+    }
+
+    fn unanswered(&self, subject: &str) -> Error {
+        self.remote.unavailable(format_args!("the server gave no answer about {subject}"))
+    }
+}
+
+fn describe(error: &sqlx::Error) -> String {
+    match error.as_database_error() {
+        Some(reply) => format!("error {}: {}", code(error), reply.message()),
+        None => error.to_string(),
+    }
+}
+
+/// MySQL's error number, since many of its errors share an SQLSTATE. Elsewhere, the error's code.
+fn code(error: &sqlx::Error) -> String {
+    let Some(reply) = error.as_database_error() else { return String::new() };
+    #[cfg(feature = "mysql")]
+    if let Some(reply) = reply.try_downcast_ref::<sqlx::mysql::MySqlDatabaseError>() {
+        return reply.number().to_string();
+    }
+    reply.code().unwrap_or_default().into()
+}
+
+fn is_denied(error: &sqlx::Error) -> bool {
+    DENIED.contains(&&*code(error))
+}
+
+/// `advice` leads up to the word "run".
+fn missing(table: &Table<'_>, advice: &str) -> Error {
+    let name = table.full;
+    let grant = match table.dialect {
+        Dialect::Sqlite => String::new(),
+        _ => format!(", or this user lacks GRANT SELECT, INSERT, UPDATE, DELETE ON {name}"),
+    };
+    Error::Config(format!(
+        "table {name}: it does not exist{grant}; {advice} run:\n{};\n{};\n",
+        table.create(),
+        table.create_index()
+    ))
 }
 
 fn has_expiry_index(indexes: &[Row]) -> bool {
-    indexes.iter().any(|index| index.0.starts_with("expires"))
-}
-
-fn catalogue(table: &Table<'_>) -> Catalogue {
-    match table.dialect {
-        Dialect::Sqlite => SQLITE,
-        Dialect::Postgres => POSTGRES,
-        Dialect::MySql | Dialect::MariaDb => MYSQL,
-    }
+    indexes.iter().any(|index| index.0.split(',').next() == Some("expires"))
 }
 
 fn mend(table: &Table<'_>, unfit: &[(&str, &str)]) -> String {

@@ -14,6 +14,8 @@ mod runbook;
 mod sql;
 mod sql_failover;
 mod sql_load;
+mod sql_grants;
+mod sql_urls;
 
 /// Runs an `async fn(Server)` once for each of the named servers.
 macro_rules! on {
