@@ -16,6 +16,7 @@ mod sql_failover;
 mod sql_load;
 mod sql_grants;
 mod sql_urls;
+mod sqlite_file;
 
 /// Runs an `async fn(Server)` once for each of the named servers.
 macro_rules! on {
