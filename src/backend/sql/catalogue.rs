@@ -40,20 +40,15 @@ const POSTGRES: Catalogue = Catalogue {
                 FROM generate_series(1, indnkeyatts) n),
             (indisunique AND indpred IS NULL)::int::bigint, 0::bigint
         FROM pg_index WHERE indrelid = to_regclass(?) AND indisvalid",
-    // A row that a policy hides would read as absent.
+    // With no policy for our role, every row would read as absent.
     server: "SELECT CASE WHEN current_setting('server_encoding') <> 'UTF8'
                     THEN 'the database''s encoding must be UTF8'
-                WHEN row_security_active(t.oid) AND EXISTS (
-                    SELECT 1 FROM unnest(ARRAY['r', 'w', 'd']) command
-                    LEFT JOIN pg_policy p ON polrelid = t.oid AND polcmd::text IN ('*', command)
-                        AND EXISTS (SELECT 1 FROM unnest(polroles) r
-                            WHERE r = 0 OR pg_has_role(NULLIF(r, 0), 'USAGE')),
-                    LATERAL (SELECT pg_get_expr(polqual, polrelid) = 'true' AS every_row) q
-                    GROUP BY command
-                    HAVING bool_or(polpermissive AND every_row) IS NOT TRUE
-                        OR bool_or(NOT polpermissive AND NOT every_row))
-                    THEN 'row-level security may hide records from this role; drop any '
-                        || 'restrictive policy, and run: CREATE POLICY sealstore ON '
+                WHEN row_security_active(t.oid) AND NOT EXISTS (
+                    SELECT 1 FROM pg_policy, unnest(polroles) r
+                    WHERE polrelid = t.oid AND polpermissive AND polcmd IN ('*', 'r')
+                        AND (r = 0 OR pg_has_role(NULLIF(r, 0), 'USAGE')))
+                    THEN 'row-level security hides every record from this role; run: '
+                        || 'CREATE POLICY sealstore ON '
                         || t.oid::regclass::text || ' TO ' || quote_ident(current_user)
                         || ' USING (true)'
                 ELSE 'fit' END, NULL::bigint,

@@ -3,17 +3,21 @@
 use std::time::Duration;
 
 use super::Dialect;
-use super::errors::mysql_number;
+use super::errors::code;
 
 /// Whether the database refused a statement over a lock and undid it, so that a retry is safe.
 pub(super) fn lost_a_lock(dialect: Dialect, error: &sqlx::Error) -> bool {
-    let Some(code) = error.as_database_error().and_then(|error| error.code()) else { return false };
+    let code = code(error);
     match dialect {
         // SQLITE_BUSY and SQLITE_LOCKED, with their extended codes.
         Dialect::Sqlite => code.parse::<u32>().is_ok_and(|code| matches!(code & 0xff, 5 | 6)),
-        // A serialization failure, which is also MySQL's deadlock, PostgreSQL's deadlock, and each
-        // one's limit on waiting for a lock.
-        _ => ["40001", "40P01", "55P03"].contains(&&*code) || mysql_number(error) == Some(1205),
+        // A serialization failure, a deadlock, and the limit on waiting.
+        Dialect::Postgres => ["40001", "40P01", "55P03"].contains(&&*code),
+        // MySQL has several numbers for what must be tried again, under one SQLSTATE.
+        Dialect::MySql | Dialect::MariaDb => {
+            let state = error.as_database_error().and_then(|error| error.code());
+            code == "1205" || state.is_some_and(|state| state == "40001")
+        }
     }
 }
 

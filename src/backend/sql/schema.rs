@@ -3,6 +3,7 @@
 use super::Dialect;
 use super::catalogue::{CLOSED_SCHEMAS, FIT, NO_FILE, catalogue};
 use super::dialect::Table;
+use super::errors::{code, describe};
 use super::locks::{lost_a_lock, pause};
 use super::pool::{Argument, Expect, Row, SqlPool};
 use crate::backend::MAX_VALUE_BYTES;
@@ -222,23 +223,6 @@ impl Inspector<'_> {
     fn unanswered(&self, subject: &str) -> Error {
         self.remote.unavailable(format_args!("the server gave no answer about {subject}"))
     }
-}
-
-fn describe(error: &sqlx::Error) -> String {
-    match error.as_database_error() {
-        Some(reply) => format!("error {}: {}", code(error), reply.message()),
-        None => error.to_string(),
-    }
-}
-
-/// MySQL's error number, since many of its errors share an SQLSTATE. Elsewhere, the error's code.
-fn code(error: &sqlx::Error) -> String {
-    let Some(reply) = error.as_database_error() else { return String::new() };
-    #[cfg(feature = "mysql")]
-    if let Some(reply) = reply.try_downcast_ref::<sqlx::mysql::MySqlDatabaseError>() {
-        return reply.number().to_string();
-    }
-    reply.code().unwrap_or_default().into()
 }
 
 fn is_denied(error: &sqlx::Error) -> bool {

@@ -285,10 +285,10 @@ impl StorageService for SqlStore {
     }
 
     fn capabilities(&self) -> Capabilities {
-        let Facts { max_value_bytes, durable, .. } = self.facts;
+        let Facts { max_value_bytes, durable, shared, .. } = self.facts;
         Capabilities {
             server_side: true,
-            shared: true,
+            shared,
             durable,
             may_evict: false,
             sweep_is_costly: !self.facts.has_expiry_index,

@@ -13,8 +13,8 @@ mod redis;
 mod runbook;
 mod sql;
 mod sql_failover;
-mod sql_load;
 mod sql_grants;
+mod sql_load;
 mod sql_urls;
 mod sqlite_file;
 

@@ -9,10 +9,11 @@ use sqlx::postgres::{PgConnectOptions, PgConnection};
 use super::launch::{Server, options};
 use super::sql_load::on_own_pool;
 use crate::support::assert_err;
+use crate::support::process::{Process, free_port, program, run};
 
 /// Starts a PgBouncer with stock settings but for `settings`, and returns its URL.
 fn pgbouncer(server: &mut Server, settings: &str) -> String {
-    let (upstream, port) = (server.processes[0].port, crate::support::process::free_port());
+    let (upstream, port) = (server.processes[0].port, free_port());
     // With these three, the server's sessions start just as a direct client's would.
     let startup = "client_encoding=UTF8 datestyle=ISO timezone=UTC";
     let text = format!(
@@ -23,8 +24,12 @@ fn pgbouncer(server: &mut Server, settings: &str) -> String {
     std::fs::write(server.path("users"), "\"test\" \"secret\"\n").unwrap();
     std::fs::write(server.path(&format!("{port}.ini")), text).unwrap();
     let command = server.command("pgbouncer", &format!("{port}.ini"));
-    server.processes.push(crate::support::process::Process::start(command, port));
+    server.processes.push(Process::start(command, port));
     format!("postgres://test:secret@127.0.0.1:{port}/postgres")
+}
+
+fn minor_version() -> u32 {
+    run(program("pgbouncer").arg("--version")).split('.').nth(1).unwrap().parse().unwrap()
 }
 
 /// Other clients, who keep the pooler's sessions changing hands.
@@ -58,7 +63,8 @@ async fn session_mode_works_and_the_others_are_refused() {
         "pool_mode = transaction\ndefault_pool_size = 1",
         "pool_mode = statement",
     ] {
-        let url = pgbouncer(&mut server, settings);
+        let tracking = if minor_version() < 21 { "" } else { "max_prepared_statements = 0" };
+        let url = pgbouncer(&mut server, &format!("{settings}\n{tracking}"));
         let refused = async || {
             for url in [url.clone(), format!("{url}?statement-cache-capacity=0")] {
                 for outcome in [options().connect(&url).await, on_own_pool(&url, &options()).await]
@@ -76,4 +82,26 @@ async fn session_mode_works_and_the_others_are_refused() {
         select(Box::pin(crowd(&url)), Box::pin(repeatedly)).await;
         refused().await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs servers"]
+async fn transaction_mode_is_right_or_refused() {
+    let mut server = Server::postgres();
+    let url = pgbouncer(&mut server, "pool_mode = transaction\ndefault_pool_size = 3");
+    let uncached = options().connect(&format!("{url}?statement-cache-capacity=0")).await;
+    assert_err!(uncached, Error::Config(why) if why.contains("pool_mode"));
+    let store = match options().connect(&url).await {
+        Ok(store) => store,
+        // That version began to keep each client's statements apart without being asked.
+        Err(error) => return assert!(minor_version() < 24, "{error}"),
+    };
+    store.put("c", "there", "v", None).await.unwrap();
+    join_all((0..8).map(async |_| {
+        for _ in 0..50 {
+            assert!(store.read("c", "absent").await.unwrap().is_none());
+            store.put("c", "there", "v", None).await.unwrap();
+        }
+    }))
+    .await;
 }

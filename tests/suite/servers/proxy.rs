@@ -20,7 +20,7 @@ pub struct Proxy {
     pub era: AtomicUsize,
 }
 
-/// Redis is pinged with `INFO replication`.
+/// Redis is pinged with `INFO`.
 const LONGEST_PING: usize = 32;
 
 impl Proxy {

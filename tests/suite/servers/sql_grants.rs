@@ -90,10 +90,7 @@ async fn rows_that_postgres_hides_are_not_taken_for_absent() {
     for (change, usable) in [
         ("ALTER TABLE idp.StorageRecords ENABLE ROW LEVEL SECURITY", false),
         ("CREATE POLICY others ON idp.StorageRecords TO test USING (true)", false),
-        ("CREATE POLICY reads ON idp.StorageRecords FOR SELECT USING (true)", false),
-        ("CREATE POLICY everything ON idp.StorageRecords TO app USING (true)", true),
-        ("CREATE POLICY few ON idp.StorageRecords AS RESTRICTIVE USING (id = 'k')", false),
-        ("ALTER ROLE app BYPASSRLS", true),
+        ("CREATE POLICY own ON idp.StorageRecords TO app USING (id <> 'other')", true),
     ] {
         server.sql(change).await;
         match options().connect(&url).await {

@@ -54,7 +54,7 @@ async fn a_database_with_no_file_is_not_durable() {
     ] {
         let store = options().connect(&url).await.unwrap();
         store.put("c", "k", "v", None).await.unwrap();
-        assert!(!store.capabilities().durable, "{url}");
+        assert!(!store.capabilities().durable && !store.capabilities().shared, "{url}");
     }
     assert!(!fs::exists(&path).unwrap());
 
