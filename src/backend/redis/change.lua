@@ -1,6 +1,11 @@
--- One atomic change to one record. Returns {0} if there is no live record, {1, result} on
--- success, or {2} on a conflict.
 local key, action, now, expected, expires, keep_ms, new = KEYS[1], unpack(ARGV)
+local function unchanged(code)
+  local reply = redis.pcall('GETEX', key)
+  if type(reply) == 'table' and string.find(reply.err, 'READONLY') then
+    return redis.error_reply('READONLY not a primary')
+  end
+  return {code}
+end
 local stored = redis.call('GET', key)
 local version, old_expires, start
 if stored then
@@ -9,10 +14,10 @@ if stored then
   if tonumber(old_expires) <= tonumber(now) then version = nil end
 end
 if action == 'create' then
-  if version then return {2} end
+  if version then return unchanged(2) end
   version = expected
-elseif not version then return {0}
-elseif expected ~= '' and expected ~= version then return {2}
+elseif not version then return unchanged(0)
+elseif expected ~= '' and expected ~= version then return unchanged(2)
 elseif action == 'update' then version = string.format('%.0f', version + 1)
 elseif action == 'touch' then new = string.sub(stored, start)
 else

@@ -1,215 +1,175 @@
-//! A connection that mends itself, and never sends a write twice.
+//! A connection that mends itself, and is lent out only while its server has lately been examined.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-use redis::aio::{ConnectionLike, MultiplexedConnection};
-use redis::cluster_async::ClusterConnection;
-use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
-use redis::{Cmd, ErrorKind, Pipeline, RedisResult, Value, cmd};
-use tokio::sync::Notify;
+use arc_swap::ArcSwapOption;
+use futures_util::FutureExt;
+use futures_util::future::select_ok;
+use redis::aio::MultiplexedConnection;
+use tokio::sync::{Notify, watch};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::errors::failed;
-use super::topology::Target;
-use crate::Result;
-use crate::storage::Backoff;
+use super::errors::{Fault, within};
+use super::target::{Facts, Target};
+use super::url::Address;
 
-const PING_INTERVAL: Duration = Duration::from_secs(1);
-const RECONNECT_GAP: Duration = Duration::from_millis(100);
-
-/// The reply to a command, and that to the WAIT behind it.
-type Replies = (Value, Option<Value>);
+/// How long a server's word about its role and settings holds.
+const LEASE: Duration = Duration::from_secs(1);
+/// Well within the lease, so that no call to a healthy server waits for an examination.
+pub(super) const INTERVAL: Duration = Duration::from_millis(500);
+/// The least time between two examinations, however many calls fail.
+pub(super) const GAP: Duration = Duration::from_millis(50);
 
 pub(super) struct Link {
-    target: Arc<Target>,
-    replicas: u32,
-    current: ArcSwap<Connection>,
-    /// Connections to the nodes that recent redirects named.
-    direct: Mutex<HashMap<String, MultiplexedConnection>>,
-    broken: Arc<Notify>,
+    state: Arc<State>,
+    task: AbortHandle,
 }
 
-#[derive(Clone)]
-enum Connection {
-    Single(MultiplexedConnection),
-    Cluster(ClusterConnection),
+struct State {
+    lease: ArcSwapOption<Lease>,
+    /// The last answer, which outlasts an outage.
+    facts: ArcSwapOption<Facts>,
+    /// How the last examination ended.
+    outcome: watch::Sender<Option<Result<(), Fault>>>,
+    wake: Notify,
+    redial: AtomicBool,
+    retired: AtomicBool,
 }
 
-impl Connection {
-    async fn open(target: &Target) -> Result<Self> {
-        Ok(match target.is_cluster {
-            true => Self::Cluster(target.cluster().await?),
-            false => Self::Single(target.node(None).await?),
-        })
-    }
-
-    /// A primary that was demoted behind its name still answers, with stale records.
-    async fn answers_as_primary(mut self) -> bool {
-        match &mut self {
-            Self::Single(server) => {
-                match cmd("INFO").arg("replication").query_async::<String>(server).await {
-                    Ok(info) => !info.contains("role:slave"),
-                    Err(error) => error.code().is_some(),
-                }
-            }
-            Self::Cluster(cluster) => cmd("PING").exec_async(cluster).await.is_ok(),
-        }
-    }
+struct Lease {
+    connection: MultiplexedConnection,
+    until: Instant,
 }
+
+type Examined = (MultiplexedConnection, Facts);
 
 impl Link {
-    pub(super) async fn open(target: Arc<Target>, replicas: u32) -> Result<Arc<Self>> {
-        let current = ArcSwap::from_pointee(Connection::open(&target).await?);
-        let link = Arc::new(Self {
-            target,
-            replicas,
-            current,
-            direct: Mutex::default(),
-            broken: Arc::default(),
+    pub(super) fn start(target: Arc<Target>, address: Address) -> Self {
+        let state = Arc::new(State {
+            lease: ArcSwapOption::empty(),
+            facts: ArcSwapOption::empty(),
+            outcome: watch::Sender::new(None),
+            wake: Notify::new(),
+            redial: false.into(),
+            retired: false.into(),
         });
-        tokio::spawn(supervise(Arc::downgrade(&link), link.broken.clone()));
-        Ok(link)
+        let task = tokio::spawn(supervise(state.clone(), target, address)).abort_handle();
+        Self { state, task }
     }
 
-    /// Runs a command on the server that holds `key`.
-    pub(super) async fn send(
-        &self,
-        operation: &'static str,
-        key: &str,
-        command: Cmd,
-    ) -> Result<Value> {
-        // A timeout leaves this as it is: the connection may be stalled for good.
-        let mut suspect = true;
-        let send = async {
-            let outcome = self.dispatch(key, &command).await?;
-            suspect =
-                outcome.as_ref().is_err_and(|e| e.code().is_none_or(|code| code == "READONLY"));
-            self.acknowledged(outcome.map_err(failed)?)
-        };
-        let outcome = self.target.remote.call(operation, send).await;
-        if suspect {
-            self.broken.notify_one();
+    pub(super) async fn connection(&self) -> Result<MultiplexedConnection, Fault> {
+        let now = Instant::now();
+        match self.leased(now) {
+            Some(connection) => Ok(connection),
+            // Boxed, or its large future would be part of every call's.
+            None => Box::pin(self.renewed(now)).await,
         }
-        outcome
     }
 
-    /// The rarer ways are boxed, or their large futures would be part of every call's.
-    async fn dispatch(&self, key: &str, command: &Cmd) -> Result<RedisResult<Replies>> {
-        let route = || SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
-        let connection = Connection::clone(&self.current.load());
-        let outcome = match (connection, self.replicas) {
-            (Connection::Single(mut server), 0) => {
-                return Ok(server.send_packed_command(command).await.and_then(alone));
+    pub(super) fn facts(&self) -> Option<Facts> {
+        self.state.facts.load().as_deref().copied()
+    }
+
+    /// Waits until the server has been tried once.
+    pub(super) async fn tried(&self) -> Result<(), Fault> {
+        let mut outcomes = self.state.outcome.subscribe();
+        let outcome = outcomes.wait_for(Option::is_some).await.ok().and_then(|seen| seen.clone());
+        outcome.unwrap_or_else(|| Err(replaced()))
+    }
+
+    /// Holds back further calls until the server has answered again.
+    pub(super) fn doubt(&self) {
+        self.state.lease.store(None);
+        self.state.wake.notify_one();
+    }
+
+    /// Gives up the connection, since the name may lead to another server by now.
+    pub(super) fn redial(&self) {
+        self.state.redial.store(true, Relaxed);
+        self.doubt();
+    }
+
+    /// Fails the calls that wait for this server, and all later ones.
+    pub(super) fn retire(&self) {
+        self.task.abort();
+        self.state.retired.store(true, Relaxed);
+        self.state.lease.store(None);
+        self.state.outcome.send_replace(Some(Err(replaced())));
+    }
+
+    fn leased(&self, at: Instant) -> Option<MultiplexedConnection> {
+        let lease = self.state.lease.load();
+        lease.as_ref().filter(|lease| at < lease.until).map(|lease| lease.connection.clone())
+    }
+
+    async fn renewed(&self, at: Instant) -> Result<MultiplexedConnection, Fault> {
+        let mut outcomes = self.state.outcome.subscribe();
+        while !self.state.retired.load(Relaxed) {
+            if let Some(connection) = self.leased(at) {
+                return Ok(connection);
             }
-            (Connection::Single(mut server), _) => {
-                return Ok(Box::pin(self.on_node(&mut server, command, false)).await);
-            }
-            (Connection::Cluster(mut cluster), 0) => {
-                let route = RoutingInfo::SingleNode(route());
-                cluster.route_command(command.clone(), route).await.and_then(alone)
-            }
-            (Connection::Cluster(mut cluster), _) => {
-                let pipeline = self.pipeline(command, false);
-                Box::pin(cluster.route_pipeline(pipeline, 0, 2, route())).await.and_then(checked)
-            }
-        };
-        match outcome {
-            Ok(_) => Ok(outcome),
-            Err(_) => Box::pin(self.follow_redirects(command, outcome)).await,
+            self.state.wake.notify_one();
+            outcomes.changed().await.map_err(|_| replaced())?;
+            outcomes.borrow_and_update().clone().transpose()?;
         }
-    }
-
-    /// Nothing else is retried, since only a redirect says that the command did not run.
-    async fn follow_redirects(
-        &self,
-        command: &Cmd,
-        mut outcome: RedisResult<Replies>,
-    ) -> Result<RedisResult<Replies>> {
-        let mut backoff = Backoff::default();
-        while let Err(error) = &outcome
-            && let Some((address, _)) = error.redirect_node()
-        {
-            backoff.wait().await?;
-            let mut node = self.direct(address).await?;
-            outcome = self.on_node(&mut node, command, error.code() == Some("ASK")).await;
-        }
-        Ok(outcome)
-    }
-
-    async fn on_node(
-        &self,
-        node: &mut MultiplexedConnection,
-        command: &Cmd,
-        asking: bool,
-    ) -> RedisResult<Replies> {
-        let (pipeline, skip) = (self.pipeline(command, asking), usize::from(asking));
-        checked(node.req_packed_commands(&pipeline, skip, pipeline.len() - skip).await?)
-    }
-
-    /// WAIT counts the writes of its own connection, so it travels with the command.
-    fn pipeline(&self, command: &Cmd, asking: bool) -> Pipeline {
-        let mut pipeline = Pipeline::with_capacity(3);
-        if asking {
-            pipeline.cmd("ASKING");
-        }
-        pipeline.add_command(command.clone());
-        if self.replicas > 0 {
-            // 0 would mean for ever.
-            let patience = (self.target.remote.timeout.as_millis() * 4 / 5).max(1);
-            pipeline.cmd("WAIT").arg(self.replicas).arg(patience);
-        }
-        pipeline
-    }
-
-    fn acknowledged(&self, replies: Replies) -> Result<Value> {
-        match replies {
-            (reply, None) if self.replicas == 0 => Ok(reply),
-            (reply, Some(Value::Int(count))) if count >= self.replicas.into() => Ok(reply),
-            _ => Err(self.target.remote.unavailable(format_args!(
-                "fewer than {} replicas acknowledged the write",
-                self.replicas
-            ))),
-        }
-    }
-
-    async fn direct(&self, address: &str) -> Result<MultiplexedConnection> {
-        if let Some(node) = self.direct.lock().get(address) {
-            return Ok(node.clone());
-        }
-        let node = self.target.node(Some(address)).await?;
-        self.direct.lock().insert(address.to_owned(), node.clone());
-        Ok(node)
+        Err(replaced())
     }
 }
 
-/// Replaces the connection after a failure. The old one serves until then, since in a cluster most
-/// of it still works. The pings find a connection that died while idle.
-async fn supervise(link: Weak<Link>, broken: Arc<Notify>) {
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Connecting happens here and not in a call, so it gets all of `connect_timeout`.
+async fn supervise(state: Arc<State>, target: Arc<Target>, address: Address) {
+    let mut current = None;
     loop {
-        let reported = tokio::time::timeout(PING_INTERVAL, broken.notified()).await.is_ok();
-        let Some(link) = link.upgrade() else { return };
-        link.direct.lock().clear();
-        let ping = Connection::clone(&link.current.load()).answers_as_primary();
-        if !reported && tokio::time::timeout(link.target.remote.timeout, ping).await == Ok(true) {
-            continue;
+        let until = Instant::now() + LEASE;
+        if state.redial.swap(false, Relaxed) {
+            current = None;
         }
-        match Connection::open(&link.target).await {
-            Ok(connection) => link.current.store(Arc::new(connection)),
-            Err(error) => tracing::debug!(%error, "could not reconnect"),
+        let outcome = renew(&target, &address, current.take()).await;
+        match &outcome {
+            Ok((connection, facts)) => {
+                state.facts.store(Some(Arc::new(*facts)));
+                state.lease.store(Some(Arc::new(Lease { connection: connection.clone(), until })));
+            }
+            Err(fault) => {
+                tracing::debug!(error = %fault.unavailable(), "could not connect");
+                state.lease.store(None);
+            }
         }
-        tokio::time::sleep(RECONNECT_GAP).await;
+        state.outcome.send_replace(Some(outcome.map(|examined| current = Some(examined))));
+        sleep(GAP).await;
+        let _ = timeout(INTERVAL - GAP, state.wake.notified()).await;
     }
 }
 
-fn alone(reply: Value) -> RedisResult<Replies> {
-    Ok((reply.extract_error()?, None))
+/// A connection that is slow to answer may have been dropped in silence, so a new one races it.
+async fn renew(
+    target: &Target,
+    address: &Address,
+    current: Option<Examined>,
+) -> Result<Examined, Fault> {
+    let open = target.open(address).boxed();
+    let Some((mut connection, before)) = current else { return open.await };
+    let examine = async move {
+        let facts = target.examine(&mut connection, Some(before)).await?;
+        Ok((connection, facts))
+    };
+    let mut examine = within(target.remote.timeout, examine).boxed();
+    match timeout(INTERVAL.min(target.remote.timeout / 2), &mut examine).await {
+        Ok(Ok(examined)) => Ok(examined),
+        Ok(Err(_)) => open.await,
+        Err(_) => select_ok([examine, open]).await.map(|(examined, _)| examined),
+    }
 }
 
-fn checked(replies: Vec<Value>) -> RedisResult<Replies> {
-    let mut replies = replies.into_iter().map(Value::extract_error);
-    let missing = || Err((ErrorKind::UnexpectedReturnType, "no reply").into());
-    Ok((replies.next().unwrap_or_else(missing)?, replies.next().transpose()?))
+fn replaced() -> Fault {
+    Fault::outage("the primary has been replaced")
 }

@@ -1,8 +1,14 @@
-//! Redis and Valkey, on one server or a cluster.
+//! Redis and Valkey, on one server, behind Sentinels, or in a cluster.
 
 mod errors;
 mod link;
+mod map;
+mod router;
+mod sentinel;
+mod slots;
+mod target;
 mod topology;
+mod url;
 
 use std::sync::Arc;
 
@@ -11,16 +17,24 @@ use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, FromRedisValue, Value, cmd};
 
-use self::link::Link;
-use self::topology::Target;
-use super::ConnectOptions;
+use self::router::Router;
+use self::target::Target;
+use self::url::RedisUrl;
 use super::envelope::{self, expiry_from_number, expiry_to_number, retention};
 use super::remote::Remote;
+use super::{ConnectOptions, MAX_VALUE_BYTES};
 use crate::storage::{Capabilities, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record, is_live};
 use crate::{Clock, Error, Result, ServerStorage, StorageService, Timestamp};
 
-/// Sent whole each time. By digest it would need a second round trip after every failover.
+/// One atomic change to one record. Returns `{0}` if there is no live record, `{1, result}` on
+/// success, or `{2}` on a conflict.
+///
+/// Where it changes nothing it runs GETEX, which a replica refuses. That cannot replace the GET,
+/// since Redis stops checking `maxmemory` once a script has run a command that counts as a write.
+///
+/// Sent whole each time, which is why its comments are here. By digest it would need a second round
+/// trip after every failover.
 const CHANGE: &str = include_str!("change.lua");
 const SCAN_BATCH: usize = 500;
 
@@ -30,30 +44,21 @@ pub(super) async fn connect(
     options: &ConnectOptions,
 ) -> Result<Arc<dyn ServerStorage>> {
     let remote = Remote::new("redis", options);
-    let target = Arc::new(Target::new(scheme, rest, remote)?);
-    let reads = Link::open(target.clone(), 0).await?;
-    // WAIT holds up everything behind it on its connection, so reads keep their own.
-    let writes = match options.replicas {
-        0 => reads.clone(),
-        replicas => Link::open(target.clone(), replicas).await?,
-    };
-    let capabilities = target.capabilities().await?;
+    let target = Target { url: RedisUrl::parse(scheme, rest)?, remote, replicas: options.replicas };
     Ok(Arc::new(RedisStore {
-        target,
-        reads,
-        writes,
+        router: Router::connect(target).await?,
         remote,
-        capabilities,
+        limits: Capabilities::new(MAX_VALUE_BYTES),
+        assume_no_eviction: options.assume_no_eviction,
         clock: options.clock.clone(),
     }))
 }
 
 struct RedisStore {
-    target: Arc<Target>,
-    reads: Arc<Link>,
-    writes: Arc<Link>,
+    router: Router,
     remote: Remote,
-    capabilities: Capabilities,
+    limits: Capabilities,
+    assume_no_eviction: bool,
     clock: Clock,
 }
 
@@ -100,7 +105,7 @@ impl RedisStore {
         command.arg(version.unwrap_or_default()).arg(expiry_to_number(expires));
         command.arg(keep.unwrap_or_default()).arg(value);
         let mut reply =
-            parse::<Vec<Value>>(self.writes.send(action, name, command).await?)?.into_iter();
+            parse::<Vec<Value>>(self.router.write(action, name, command).await?)?.into_iter();
         match (parse(reply.next().unwrap_or(Value::Nil))?, reply.next()) {
             (0, _) => Ok(None),
             (1, Some(result)) => parse(result).map(Some),
@@ -128,8 +133,8 @@ impl RedisStore {
         }
         pattern.push('*');
         let (start, mut accepted) = (name(context, ""), Vec::new());
-        let mut primaries = self.target.primaries().await?;
-        let layout = self.target.layout(&mut primaries).await?;
+        let mut primaries = self.router.primaries().await?;
+        let layout = self.router.layout(&mut primaries).await?;
         for primary in &mut primaries {
             let mut cursor = Some(0);
             while let Some(at) = cursor {
@@ -141,7 +146,7 @@ impl RedisStore {
                 cursor = (next != 0).then_some(next);
             }
         }
-        if self.target.layout(&mut primaries).await? != layout {
+        if self.router.layout(&mut primaries).await? != layout {
             return Err(errors::resharding());
         }
         Ok(accepted)
@@ -169,7 +174,7 @@ impl StorageService for RedisStore {
         value: &str,
         expires: Option<Timestamp>,
     ) -> Result<Version> {
-        self.capabilities.check(context, key, value)?;
+        self.limits.check(context, key, value)?;
         let (name, version) = (name(context, key), Version::first());
         let stored = envelope::encode(&[version.0, expiry_to_number(expires)], value);
         let mut set = command("SET", name.len() + stored.len());
@@ -178,7 +183,7 @@ impl StorageService for RedisStore {
             set.arg("PX").arg(keep.as_millis());
         }
         // What is there may have expired, which only the script can tell.
-        if self.writes.send("create", &name, set).await? != Value::Okay {
+        if self.router.write("create", &name, set).await? != Value::Okay {
             let change = Change { action: "create", version: Some(version), value, expires };
             Box::pin(self.change(&name, change)).await?;
         }
@@ -187,10 +192,7 @@ impl StorageService for RedisStore {
 
     async fn read(&self, context: &str, key: &str) -> Result<Option<Record>> {
         check_record(context, key)?;
-        let name = name(context, key);
-        let mut get = command("GET", name.len());
-        get.arg(&name);
-        let stored: Option<Vec<u8>> = parse(self.reads.send("read", &name, get).await?)?;
+        let stored: Option<Vec<u8>> = parse(self.router.read(&name(context, key)).await?)?;
         Ok(stored
             .map(record)
             .transpose()?
@@ -205,7 +207,7 @@ impl StorageService for RedisStore {
         expires: Option<Timestamp>,
         expected: Option<Version>,
     ) -> Result<Version> {
-        self.capabilities.check(context, key, value)?;
+        self.limits.check(context, key, value)?;
         let change = Change { action: "update", version: expected, value, expires };
         let digits = self.change(&name(context, key), change).await?.ok_or(Error::NotFound)?;
         parse(Value::BulkString(digits)).map(Version)
@@ -248,7 +250,7 @@ impl StorageService for RedisStore {
         let delete = |key: String| async move {
             let (name, mut delete) = (name(context, &key), cmd("DEL"));
             delete.arg(&name);
-            self.writes.send("delete", &name, delete).await.map(|_| None)
+            self.router.write("delete", &name, delete).await.map(|_| None)
         };
         self.scan(context, "", delete).await.map(drop)
     }
@@ -258,7 +260,7 @@ impl StorageService for RedisStore {
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.capabilities
+        self.router.capabilities(self.assume_no_eviction)
     }
 
     fn clock(&self) -> &Clock {

@@ -1,228 +1,158 @@
-//! Which servers there are, how to reach them, and how they are set up.
+//! Keeping the map of servers up to date.
 
-use futures_util::future::{join_all, try_join_all};
-use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::cluster::ClusterClient;
-use redis::cluster_async::ClusterConnection;
-use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, cmd,
-};
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::errors::{failed, resharding};
-use crate::backend::MAX_VALUE_BYTES;
-use crate::backend::remote::Remote;
-use crate::storage::Capabilities;
-use crate::{Error, Result};
+use arc_swap::ArcSwap;
+use futures_util::future::{FutureExt, join_all, select_ok};
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, timeout};
 
-const SLOTS: usize = 16_384;
+use super::errors::{Fault, within};
+use super::link::{GAP, INTERVAL, Link};
+use super::map::{Map, Node, Warrant};
+use super::sentinel::Sentinels;
+use super::slots::{Listing, MAX_NODES};
+use super::target::Target;
+use super::url::{Address, Kind};
 
-pub(super) struct Target {
-    seeds: Vec<ConnectionInfo>,
-    /// The cluster's nodes when it last answered, for when every seed is gone.
-    known: Mutex<Vec<ConnectionInfo>>,
-    pub(super) is_cluster: bool,
-    pub(super) remote: Remote,
+/// How long the Sentinels' word holds.
+const WARRANT: Duration = Duration::from_secs(2);
+
+pub(super) struct Topology {
+    pub(super) target: Arc<Target>,
+    pub(super) map: Arc<ArcSwap<Map>>,
+    wake: Arc<Notify>,
+    task: Option<AbortHandle>,
 }
 
-/// A line of `CLUSTER NODES`.
-struct Node<'a> {
-    address: &'a str,
-    flags: &'a str,
-    slots: Vec<&'a str>,
+enum Source {
+    Cluster { turn: usize },
+    Sentinels(Sentinels),
 }
 
-fn nodes(listing: &str) -> impl Iterator<Item = Node<'_>> {
-    listing.lines().filter_map(|line| {
-        let mut fields = line.split(' ');
-        let (address, flags) = (fields.nth(1)?.split('@').next()?, fields.next()?);
-        Some(Node { address, flags, slots: fields.skip(5).collect() })
-    })
+impl Topology {
+    pub(super) async fn discover(target: Arc<Target>) -> Result<Self, Fault> {
+        let mut source = match &target.url.kind {
+            Kind::Single => None,
+            Kind::Cluster => Some(Source::Cluster { turn: 0 }),
+            Kind::Sentinel(name) => Some(Source::Sentinels(Sentinels::new(&target, name))),
+        };
+        let map = match &mut source {
+            Some(source) => source.draw(&target, &Map::default()).await?,
+            None => Map::single(Node::start(&target, target.url.seeds[0].clone()), None),
+        };
+        map.tried().await?;
+        let (map, wake) = (Arc::new(ArcSwap::from_pointee(map)), Arc::new(Notify::new()));
+        let task = source.map(|source| {
+            tokio::spawn(follow(source, target.clone(), map.clone(), wake.clone())).abort_handle()
+        });
+        Ok(Self { target, map, wake, task })
+    }
+
+    /// Asks for a new map soon.
+    pub(super) fn doubt(&self) {
+        self.wake.notify_one();
+    }
+
+    /// The node at the `HOST:PORT` to which `from` has redirected a command.
+    pub(super) fn redirected(&self, from: &Node, to: &str) -> Result<Arc<Node>, Fault> {
+        let unusable = || Fault::outage("the server redirected us to an unusable address");
+        let (host, port) = to.rsplit_once(':').ok_or_else(unusable)?;
+        let host = if host.is_empty() { &from.address.0 } else { host.trim_matches(['[', ']']) };
+        let given: Address = (host.into(), port.parse().map_err(|_| unusable())?);
+        loop {
+            let map = self.map.load_full();
+            let alias = map.aliases.iter().find(|(alias, _)| *alias == given);
+            let address = alias.map_or(&given, |(_, dialled)| dialled);
+            if let Some(node) = map.find(address) {
+                return Ok(node.clone());
+            }
+            if self.target.url.kind != Kind::Cluster || map.nodes().count() >= MAX_NODES {
+                return Err(unusable());
+            }
+            let mut grown = Map::clone(&map);
+            grown.others.push(Node::start(&self.target, address.clone()));
+            self.map.compare_and_swap(&map, Arc::new(grown));
+        }
+    }
 }
 
-impl Target {
-    pub(super) fn new(scheme: &str, rest: &str, remote: Remote) -> Result<Self> {
-        let malformed =
-            || Error::Config("a Redis URL is redis://[USER:PASSWORD@]HOST:PORT[/DB]".into());
-        let (plain, is_cluster) =
-            scheme.strip_suffix("+cluster").map_or((scheme, false), |s| (s, true));
-        let rest = rest.strip_prefix("//").ok_or_else(malformed)?;
-        let (login, hosts) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
-        let seed = |host: &str| {
-            format!("{plain}://{login}{}", host.trim())
-                .into_connection_info()
-                .map_err(|_| malformed())
+impl Drop for Topology {
+    fn drop(&mut self) {
+        self.task.iter().for_each(AbortHandle::abort);
+    }
+}
+
+async fn follow(
+    mut source: Source,
+    target: Arc<Target>,
+    map: Arc<ArcSwap<Map>>,
+    wake: Arc<Notify>,
+) {
+    let interval = if target.url.kind == Kind::Cluster { INTERVAL * 2 } else { INTERVAL };
+    loop {
+        sleep(GAP * 2).await;
+        let _ = timeout(interval - GAP * 2, wake.notified()).await;
+        let old = map.load_full();
+        match source.draw(&target, &old).await {
+            Ok(new) => {
+                // A primary that has not answered counts as evicting, so it gets a moment first.
+                let primaries = join_all(new.primaries.iter().map(|node| node.reads.tried()));
+                let _ = timeout(INTERVAL, primaries).await;
+                map.store(Arc::new(new));
+            }
+            Err(fault) => {
+                tracing::debug!(error = %fault.unavailable(), "could not find the primary")
+            }
+        }
+    }
+}
+
+impl Source {
+    async fn draw(&mut self, target: &Arc<Target>, old: &Map) -> Result<Map, Fault> {
+        match self {
+            Self::Cluster { turn } => {
+                *turn = turn.wrapping_add(1);
+                Ok(old.redrawn(target, listing(target, old, *turn).await?))
+            }
+            Self::Sentinels(sentinels) => {
+                let asked = Instant::now();
+                let report = sentinels.ask(target).await?;
+                let node = old.find(&report.primary).cloned().unwrap_or_else(|| {
+                    old.nodes().flat_map(|node| node.links()).for_each(Link::retire);
+                    Node::start(target, report.primary)
+                });
+                let until = if report.has_quorum { asked + WARRANT } else { asked };
+                Ok(Map::single(node, Some(Warrant { until, replicas: report.replicas })))
+            }
+        }
+    }
+}
+
+/// Asks the nodes in turn, so that one with an old view cannot mislead us for long. If that one
+/// fails it asks them all, and the seeds, whose names may lead to new nodes.
+async fn listing(target: &Target, map: &Map, turn: usize) -> Result<Listing, Fault> {
+    let ask = async |node: &Arc<Node>| {
+        Listing::ask(&mut node.reads.connection().await?, &node.address, &target.url).await
+    };
+    let (limit, count) = (target.remote.timeout, map.nodes().count());
+    if let Some(node) = map.nodes().nth(turn % count.max(1))
+        && let Ok(listing) = within(limit.min(INTERVAL), ask(node)).await
+    {
+        return Ok(listing);
+    }
+    let mut attempts = Vec::new();
+    for node in map.nodes() {
+        attempts.push(within(limit, ask(node)).boxed());
+    }
+    for seed in target.url.seeds.iter().filter(|seed| map.find(seed).is_none()) {
+        let attempt = async move {
+            let (mut server, _) = target.open(seed).await?;
+            within(limit, Listing::ask(&mut server, seed, &target.url)).await
         };
-        let seeds = hosts.split(',').map(seed).collect::<Result<Vec<_>>>()?;
-        if !is_cluster && seeds.len() > 1 {
-            return Err(Error::Config(
-                "several Redis hosts need the scheme redis+cluster://".into(),
-            ));
-        }
-        if plain == "rediss" {
-            // The driver panics unless the process has a default. An application's own stays.
-            #[allow(deprecated, reason = "sqlx uses ring too, so both share one provider")]
-            let _ = rustls::crypto::ring::default_provider().install_default();
-        }
-        Ok(Self { seeds, known: Mutex::default(), is_cluster, remote })
+        attempts.push(attempt.boxed());
     }
-
-    /// Connects to one server: `address`, or else the one in the URL.
-    pub(super) async fn node(&self, address: Option<&str>) -> Result<MultiplexedConnection> {
-        self.open(address.map_or_else(|| Ok(self.seeds[0].clone()), |address| self.info(address))?)
-            .await
-    }
-
-    pub(super) async fn cluster(&self) -> Result<ClusterConnection> {
-        // The driver would send a write again after a lost connection, so it gets no retries.
-        let client = ClusterClient::builder(self.entry_points())
-            .retries(0)
-            // It holds up every shard while it waits for one node.
-            .connection_timeout(self.remote.timeout.min(self.remote.connect_timeout) / 3)
-            .response_timeout(self.remote.timeout)
-            // Every call has our own timer around it.
-            .overall_response_timeout(None)
-            .build();
-        let connect = async {
-            let mut cluster = client?.get_async_connection().await?;
-            let listing: String =
-                cmd("CLUSTER").arg("NODES").query_async(&mut cluster).await.unwrap_or_default();
-            self.remember(&listing);
-            Ok(cluster)
-        };
-        self.remote.connecting(async { connect.await.map_err(failed) }).await
-    }
-
-    /// A connection to each server that holds records.
-    pub(super) async fn primaries(&self) -> Result<Vec<MultiplexedConnection>> {
-        if !self.is_cluster {
-            return Ok(vec![self.node(None).await?]);
-        }
-        let listing = self.listing().await?;
-        let owners: Vec<_> = nodes(&listing).filter(|node| !node.slots.is_empty()).collect();
-        try_join_all(owners.iter().map(|node| self.node(Some(node.address)))).await
-    }
-
-    /// The slots that each primary says it owns. Fails unless they are all settled and covered.
-    pub(super) async fn layout(
-        &self,
-        primaries: &mut [MultiplexedConnection],
-    ) -> Result<Vec<String>> {
-        let (mut layout, mut covered) = (Vec::new(), 0);
-        if !self.is_cluster {
-            return Ok(layout);
-        }
-        for primary in primaries {
-            let listing = self.ask(primary, &["CLUSTER", "NODES"]).await?;
-            let own = nodes(&listing)
-                .find(|node| node.flags.contains("myself"))
-                .ok_or_else(resharding)?;
-            for range in &own.slots {
-                // A slot in transit is in brackets, and does not parse.
-                let (first, last) = range.split_once('-').unwrap_or((range, range));
-                let bounds = first.parse::<u16>().ok().zip(last.parse::<u16>().ok());
-                covered +=
-                    bounds.map(|(first, last)| (first..=last).len()).ok_or_else(resharding)?;
-            }
-            layout.push(own.slots.join(" "));
-        }
-        if covered == SLOTS { Ok(layout) } else { Err(resharding()) }
-    }
-
-    /// The weakest guarantees among the servers that answer, replicas included.
-    pub(super) async fn capabilities(&self) -> Result<Capabilities> {
-        if self.is_cluster {
-            self.listing().await?;
-        }
-        let (mut may_evict, mut durable) = (false, true);
-        let servers = join_all(self.entry_points().into_iter().map(|info| self.open(info))).await;
-        if servers.iter().all(Result::is_err) {
-            return Err(self.remote.unavailable("no server answers"));
-        }
-        for mut server in servers.into_iter().flatten() {
-            // A server that will not say is taken at its worst.
-            let info = self.ask(&mut server, &["INFO"]).await.unwrap_or_default();
-            let says = |line: &str| info.lines().any(|said| said == line);
-            if says("cluster_enabled:1") && !self.is_cluster {
-                return Err(Error::Config(
-                    "this Redis is part of a cluster; use redis+cluster://".into(),
-                ));
-            }
-            may_evict |= !says("maxmemory_policy:noeviction");
-            let sync =
-                self.ask(&mut server, &["CONFIG", "GET", "appendfsync"]).await.unwrap_or_default();
-            durable &= says("aof_enabled:1") && sync.ends_with("always");
-        }
-        Ok(Capabilities {
-            server_side: true,
-            shared: true,
-            durable,
-            may_evict,
-            ..Capabilities::new(MAX_VALUE_BYTES)
-        })
-    }
-
-    async fn listing(&self) -> Result<String> {
-        let ask = |info| {
-            Box::pin(
-                async move { self.ask(&mut self.open(info).await?, &["CLUSTER", "NODES"]).await },
-            )
-        };
-        let (listing, _) =
-            futures_util::future::select_ok(self.entry_points().into_iter().map(ask)).await?;
-        self.remember(&listing);
-        Ok(listing)
-    }
-
-    fn remember(&self, listing: &str) {
-        let healthy = nodes(listing).filter(|node| !node.flags.contains("fail"));
-        let known: Vec<_> = healthy.filter_map(|node| self.info(node.address).ok()).collect();
-        if !known.is_empty() {
-            *self.known.lock() = known;
-        }
-    }
-
-    fn entry_points(&self) -> Vec<ConnectionInfo> {
-        let mut all = self.known.lock().clone();
-        for seed in &self.seeds {
-            if !all.iter().any(|known| known.addr() == seed.addr()) {
-                all.push(seed.clone());
-            }
-        }
-        all
-    }
-
-    /// The URL's credentials and TLS settings, for another `HOST:PORT`.
-    fn info(&self, address: &str) -> Result<ConnectionInfo> {
-        let parts =
-            address.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
-        let (new_host, new_port) =
-            parts.ok_or_else(|| self.remote.unavailable("a node has no address"))?;
-        let mut addr = self.seeds[0].addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-            &mut addr
-        {
-            // A node that does not know its own address leaves it out.
-            if !new_host.is_empty() {
-                new_host.clone_into(host);
-            }
-            *port = new_port;
-        }
-        Ok(self.seeds[0].clone().set_addr(addr))
-    }
-
-    async fn open(&self, info: ConnectionInfo) -> Result<MultiplexedConnection> {
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = Client::open(info).map_err(failed)?;
-        let connect = client.get_multiplexed_async_connection_with_config(&config);
-        self.remote.connecting(async { connect.await.map_err(failed) }).await
-    }
-
-    async fn ask(&self, server: &mut MultiplexedConnection, words: &[&str]) -> Result<String> {
-        let mut question = redis::Cmd::new();
-        question.arg(words);
-        let answer = async { question.query_async::<Vec<String>>(server).await.map_err(failed) };
-        Ok(self.remote.call("info", answer).await?.concat())
-    }
+    select_ok(attempts).await.map(|(listing, _)| listing)
 }

@@ -1,3 +1,9 @@
+mod connecting;
+mod failover;
+mod relay;
+mod setup;
+mod shards;
+
 use std::sync::atomic::Ordering::SeqCst;
 
 use sealstore::backend::ConnectOptions;
