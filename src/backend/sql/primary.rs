@@ -24,7 +24,8 @@ pub(super) async fn check<D: Server>(connection: &mut D::Connection, remote: Rem
     let question = format!("SELECT CASE WHEN {} THEN 1 ELSE 0 END", D::DIALECT.is_read_only());
     match D::ask(connection, question).await {
         Ok(Some(0)) => Ok(()),
-        Ok(_) => Err(remote.unavailable(NOT_PRIMARY)),
+        Ok(Some(_)) => Err(remote.unavailable(NOT_PRIMARY)),
+        Ok(None) => Err(remote.unavailable("the server gave no answer about its role")),
         Err(error) => Err(remote.unavailable(describe(&error))),
     }
 }
