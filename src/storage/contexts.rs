@@ -4,6 +4,8 @@ pub(crate) const SESSIONS: &str = "sealstore.session";
 pub(crate) const SESSIONS_BY_SERVICE: &str = "sealstore.session.service";
 pub(crate) const TOWER_SESSIONS: &str = "sealstore.tower";
 pub(crate) const OVERFLOW: &str = "sealstore.overflow";
+pub(crate) const OVERFLOW_FAMILIES: &str = "sealstore.overflow.family";
+pub(crate) const OVERFLOW_REPLACED: &str = "sealstore.overflow.replaced";
 pub(crate) const CONSENT: &str = "sealstore.consent";
 pub(crate) const LOCKOUTS: &str = "sealstore.lockout";
 pub(crate) const TICKETS: &str = "sealstore.ticket";
@@ -15,11 +17,13 @@ pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or
 /// joins again.
-pub(crate) const REPLACEABLE: [&str; 9] = [
+pub(crate) const REPLACEABLE: [&str; 11] = [
     SESSIONS,
     SESSIONS_BY_SERVICE,
     TOWER_SESSIONS,
     OVERFLOW,
+    OVERFLOW_FAMILIES,
+    OVERFLOW_REPLACED,
     CONSENT,
     LOCKOUTS,
     TICKETS,

@@ -66,6 +66,9 @@ impl Store {
         if let Some(content) = self.content.lock().clone() {
             return Ok(content);
         }
+        if self.may_overwrite() {
+            self.transport.do_without();
+        }
         let mut arrival = self.transport.load(now).await?;
         // The blob's own expiry may come from a longer lifetime than today's.
         if RecordMap::written_at(arrival.plaintext())
@@ -130,6 +133,16 @@ impl Carrier for Store {
 
     fn allow_overwrite(&self) {
         self.overwrite.store(true, Relaxed);
+    }
+
+    fn give_up(&self) -> Result<()> {
+        if self.jar.request.withholds(self.spec.same_site) && !self.may_overwrite() {
+            return Err(Error::Withheld);
+        }
+        self.allow_overwrite();
+        self.transport.do_without();
+        self.transport.disown();
+        Ok(())
     }
 
     fn may_overwrite(&self) -> bool {

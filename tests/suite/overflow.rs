@@ -69,8 +69,83 @@ async fn it_moves_out_and_back_and_the_server_sees_only_ciphertext() {
     site.put(&mut jar, "small again").await;
     site.link.calls();
     assert_eq!((site.get(&mut jar).await.unwrap(), site.link.calls()), ("small again".into(), 0));
-    site.time.advance(DAY);
+    assert!(
+        jar.visit(&site.layer, async |s| s.keys("sealstore.overflow", "").await)
+            .await
+            .unwrap()
+            .is_empty()
+    );
+    site.put(&mut jar, "and again").await;
+    site.time.advance(MINUTE);
     assert!(site.blobs().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_lost_move_back_to_the_cookie_loses_nothing() {
+    let (site, mut jar, big) = (Site::new(), Jar::default(), noise(9_000));
+    site.put(&mut jar, &big).await;
+    site.put(&mut jar.clone(), "small").await;
+    site.time.advance(DAY * 3);
+    assert_eq!(site.get(&mut jar).await.unwrap(), big);
+
+    jar.clone().visit(&site.layer, async |s| s.clear().await.unwrap()).await;
+    for _ in 0..2 {
+        assert_eq!(site.get(&mut jar).await.unwrap(), big);
+        site.time.advance(DAY * 3);
+    }
+}
+
+#[tokio::test]
+async fn a_slow_request_fails_rather_than_start_from_empty() {
+    let (site, mut jar, big) = (Site::new(), Jar::default(), noise(9_000));
+    site.put(&mut jar, &big).await;
+    let (mut buffered, under_way) = (jar.clone(), jar.open(&site.layer));
+    site.put(&mut jar, &big).await;
+    site.put(&mut jar, &big).await;
+    site.time.advance(MINUTE * 2);
+    // A proxy has held this one back, so it does not look slow to us.
+    let put = async |s: ClientStore| s.put("c", "other", "v", None).await;
+    assert_err!(buffered.visit(&site.layer, put).await, Error::Unavailable(_));
+    site.time.advance(DAY * 2);
+    assert_err!(put(under_way.store("s").unwrap()).await, Error::Unavailable(_));
+
+    // What the server has lost must not lock the browser out.
+    site.server.delete_context("sealstore.overflow").await.unwrap();
+    assert_eq!(site.get(&mut jar).await, None);
+    site.put(&mut jar, &big).await;
+}
+
+#[tokio::test]
+async fn one_browser_leaves_a_bounded_number_of_blobs() {
+    let (site, mut jar) = (Site::new(), Jar::default());
+    site.put(&mut jar, "small").await;
+    let mut late = (Jar::default(), String::new());
+    for round in 0..10 {
+        let (mut rivals, values) = (vec![jar.clone(); 6], [(); 6].map(|()| noise(9_000)));
+        for (rival, value) in rivals.iter_mut().zip(&values) {
+            site.put(rival, value).await;
+        }
+        jar = rivals[round % 5].clone();
+        if round == 8 {
+            late = (rivals[5].clone(), values[5].clone());
+        }
+    }
+    site.time.advance(DAY);
+    assert_eq!(site.blobs().await.len(), 6 + 1 + 3);
+    assert_eq!(site.get(&mut late.0).await.unwrap(), late.1);
+
+    // None of these responses arrives.
+    for _ in 0..60 {
+        site.put(&mut jar.clone(), &noise(9_000)).await;
+    }
+    site.time.advance(DAY);
+    assert_eq!(site.blobs().await.len(), 32 + 1 + 3);
+    for _ in 0..10 {
+        site.put(&mut jar, "small").await;
+        site.put(&mut jar, &noise(9_000)).await;
+    }
+    site.time.advance(DAY);
+    assert_eq!(site.blobs().await.len(), 1 + 3);
 }
 
 #[tokio::test]

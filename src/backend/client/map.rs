@@ -241,6 +241,10 @@ impl<'a> RecordMap<'a> {
         changed
     }
 
+    pub(crate) fn clear(&mut self) {
+        self.entries.clear();
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }

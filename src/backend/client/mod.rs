@@ -24,6 +24,8 @@ pub(crate) trait Carrier: Send + Sync {
     async fn commit(&self, base: &View, draft: Draft, now: Timestamp) -> Result<bool>;
     async fn usage(&self, now: Timestamp) -> Result<Usage>;
     fn allow_overwrite(&self);
+    /// Prepares for a write that replaces all records, whether or not they can be read.
+    fn give_up(&self) -> Result<()>;
     fn may_overwrite(&self) -> bool;
     fn insight(&self) -> Insight;
     fn capabilities(&self) -> Capabilities;
@@ -109,6 +111,20 @@ impl ClientStore {
         let now = self.clock().now();
         self.carrier.load(now).await?.map(now)?;
         self.carrier.usage(now).await
+    }
+
+    /// Removes every record, whoever wrote it.
+    ///
+    /// It also works for a store in local storage on a route that does not load it, such as the
+    /// one that signs out. It fails with [`Error::Withheld`] if another site made the request and
+    /// the browser left the store out. It does not end a session.
+    pub async fn clear(&self) -> Result<()> {
+        self.carrier.give_up()?;
+        self.change([""; 3], |map, _| {
+            map.clear();
+            Ok((true, ()))
+        })
+        .await
     }
 
     /// Runs `edit` on a copy, so that a write which does not fit changes nothing. `texts` is

@@ -118,7 +118,7 @@ impl Inventory {
         };
         if let Some(held) = head.with(data) {
             let mut place = Place::new(&self.front, mark, head.id, true);
-            place.data = cookie.moved_to(place.data.cookie);
+            place.data.take_over(cookie);
             self.anonymous = Some(self.with_activity(held, place, rules, now).await.0);
         }
         Ok(false)

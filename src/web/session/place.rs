@@ -26,7 +26,7 @@ impl Place {
                 front.cookie(&front.specs.data, Some(mark.tag.character()), domain).bound_to(&id)
             }
         };
-        Self { data: Overflow::new(data), mark, is_anonymous, id }
+        Self { data: Overflow::of_session(data, id.clone()), mark, is_anonymous, id }
     }
 
     pub(super) fn activity(&self, front: &Front) -> Cookie {

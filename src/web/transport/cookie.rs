@@ -32,6 +32,10 @@ impl Cookie {
         Self { binding: Some(binding.clone()), ..self }
     }
 
+    pub(super) fn is_bound(&self) -> bool {
+        self.binding.is_some()
+    }
+
     pub(super) fn spec(&self) -> &CookieSpec {
         &self.address.spec
     }

@@ -164,6 +164,11 @@ impl Local {
         };
     }
 
+    /// A `Set-Cookie` value for a further cookie of this store.
+    pub(in crate::web) fn line(&self, suffix: &str, value: &str, lifetime: Duration) -> Vec<u8> {
+        self.cookie.address.line(suffix, value, &[], Some(lifetime.as_secs()))
+    }
+
     pub(in crate::web) fn is_provided(&self) -> bool {
         !matches!(*self.state.lock(), State::Missing)
     }
@@ -211,7 +216,7 @@ impl Local {
             State::Provided(provided) => Ok(work(provided)),
             State::Finished => Err(Error::ResponseSent),
             State::Missing => Err(Error::Config(format!(
-                "store `{}` is in local storage; give this route `LocalStorage::load`",
+                "store `{}` is in local storage; name this route in `LocalStorage::load_at`",
                 self.name
             ))),
         }
@@ -256,6 +261,25 @@ impl Transport for Local {
                 .with(|provided| provided.written = Some((draft.bytes.clone(), body, expires)));
         }
         self.cookie.jar.stage(vec![self.cookie.set(body, expires, now)], Reason::Write)
+    }
+
+    fn do_without(&self) {
+        if !self.is_provided() {
+            self.provide(Mode::Hidden, None);
+        }
+    }
+
+    /// The blob stays in local storage, but opens only with the tie that this replaces.
+    fn disown(&self) {
+        _ = self.with(|provided| {
+            if !matches!(provided.mode, Mode::Browser(_)) {
+                provided.tie.id = random_id();
+                if !provided.tie.is_off(self.spec().sealer.now()) {
+                    provided.tie.revision.clear();
+                }
+                provided.set_tie = true;
+            }
+        });
     }
 
     fn room(&self) -> usize {

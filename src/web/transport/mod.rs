@@ -8,6 +8,7 @@ mod jar;
 mod local;
 mod overflow;
 mod spec;
+mod spilled;
 
 use async_trait::async_trait;
 
@@ -33,6 +34,12 @@ pub(super) trait Transport: Send + Sync {
 
     /// Lets go of what the last `stage` has replaced.
     async fn finish(&self) {}
+
+    /// Lets a request go on that has no way to load the records, since it will replace them.
+    fn do_without(&self) {}
+
+    /// Puts records that a write cannot reach out of everyone's reach.
+    fn disown(&self) {}
 
     /// The most bytes of plaintext that it can carry.
     fn room(&self) -> usize;

@@ -13,20 +13,24 @@ use super::Transport;
 use super::arrival::{Arrival, Blob, Copies, Rank, by_written};
 use super::change::{Body, Change};
 use super::cookie::Cookie;
-use crate::backend::client::{Draft, Payload};
+use super::spilled::{ID_LEN, Member, Spilled, id_beside};
+use crate::backend::client::{Draft, Payload, RecordMap};
 use crate::clock::DAY;
-use crate::encoding::random_id;
+use crate::encoding::{digest_key, random_id};
 use crate::seal::body_len;
 use crate::web::budget::Reason;
-use crate::{Error, OpenError, Result, ServerStorage, StorageExt, Timestamp};
+use crate::{Error, OpenError, Result, ServerStorage, Timestamp};
 
 const CONTEXT: &str = crate::storage::contexts::OVERFLOW;
 const KIND: u8 = 2;
-const ID_LEN: usize = 22;
+/// The record by which a store that has moved back into its cookie remembers its last blob.
+const FORMER: &str = "former";
 
 /// With no server in its settings, it stays in its cookies.
 pub(in crate::web) struct Overflow {
     pub(in crate::web) cookie: Cookie,
+    /// What ties its blobs together while it has no pointer, if it belongs to a session.
+    session: Option<Arc<str>>,
     records: Mutex<Records>,
 }
 
@@ -34,6 +38,11 @@ pub(in crate::web) struct Overflow {
 #[derive(Default)]
 struct Records {
     arrived: Option<Pointer>,
+    /// What arrived in the cookie itself.
+    small: Option<Payload>,
+    /// A blob that the browser has shown to be out of use.
+    previous: Option<String>,
+    is_emptied: bool,
     /// The one that this request wrote, which no browser knows of yet.
     written: Option<String>,
     /// The one that it wrote before that.
@@ -62,12 +71,16 @@ impl Pointer {
 
 impl Overflow {
     pub(in crate::web) fn new(cookie: Cookie) -> Self {
-        Self { cookie, records: Mutex::default() }
+        Self { cookie, session: None, records: Mutex::default() }
     }
 
-    /// The same blob, to be written to `cookie` from now on.
-    pub(in crate::web) fn moved_to(self, cookie: Cookie) -> Self {
-        Self { cookie, ..self }
+    pub(in crate::web) fn of_session(cookie: Cookie, id: Arc<str>) -> Self {
+        Self { session: Some(id), ..Self::new(cookie) }
+    }
+
+    /// Carries on with the blob that `reader` has read.
+    pub(in crate::web) fn take_over(&mut self, reader: Self) {
+        self.records = reader.records;
     }
 
     fn server(&self) -> Option<&Arc<dyn ServerStorage>> {
@@ -79,14 +92,20 @@ impl Overflow {
         let mut copies = self.cookie.copies(false, now).await;
         let mut in_cookie = None;
         if copies.opened.iter().any(|blob| blob.plaintext.first() == Some(&KIND)) {
-            let mut pointers = Box::pin(self.follow(&mut copies, now)).await?;
+            let mut pointers = Box::pin(self.follow(&mut copies, now, true)).await?;
             in_cookie = copies.newest(rank).and_then(|at| pointers.swap_remove(at));
-            self.records.lock().arrived =
-                in_cookie.as_ref().and_then(|it| Pointer::decode(&it.plaintext));
+            let mut records = self.records.lock();
+            records.arrived = in_cookie.as_ref().and_then(|it| Pointer::decode(&it.plaintext));
+            records.previous = records.arrived.as_ref().and_then(|it| it.previous.clone());
         }
-        let arrival = copies.choose(rank);
+        let mut arrival = copies.choose(rank);
         if let Some(blob) = in_cookie.as_ref().or(arrival.blob.as_ref()) {
             self.cookie.reseal(blob, now)?;
+        }
+        if let (Some(blob), None, Some(_)) = (&mut arrival.blob, in_cookie, self.server()) {
+            let mut records = self.records.lock();
+            records.small = Some(blob.plaintext.clone());
+            records.previous = take_former(&mut blob.plaintext);
         }
         Ok(arrival)
     }
@@ -95,13 +114,19 @@ impl Overflow {
     pub(in crate::web) async fn every_copy(&self) -> Result<Copies> {
         let ever = Timestamp::from_millis(0);
         let mut copies = self.cookie.copies(true, ever).await;
-        self.follow(&mut copies, ever).await?;
+        self.follow(&mut copies, ever, false).await?;
         Ok(copies)
     }
 
     /// Puts what each pointer leads to in its place, and returns the pointers in the same order.
-    async fn follow(&self, copies: &mut Copies, now: Timestamp) -> Result<Vec<Option<Blob>>> {
-        let (spec, mut pointers) = (self.cookie.spec(), Vec::new());
+    /// `to_use` is false if the caller only wants to end what it finds.
+    async fn follow(
+        &self,
+        copies: &mut Copies,
+        now: Timestamp,
+        to_use: bool,
+    ) -> Result<Vec<Option<Blob>>> {
+        let (spec, mut pointers, mut is_overtaken) = (self.cookie.spec(), Vec::new(), false);
         for blob in std::mem::take(&mut copies.opened) {
             let Some(Pointer { id, .. }) = Pointer::decode(&blob.plaintext) else {
                 copies.opened.push(blob);
@@ -117,6 +142,11 @@ impl Overflow {
                 continue;
             };
             let Some(record) = server.read(CONTEXT, &id).await? else {
+                // Without its data a signed-in session is merely not found, which loses nothing.
+                if to_use && !self.cookie.is_bound() {
+                    is_overtaken |= now > self.cookie.jar.arrived + spec.grace
+                        || Spilled(server).was_replaced(&id).await?;
+                }
                 copies.fail(OpenError::Expired);
                 continue;
             };
@@ -126,9 +156,18 @@ impl Overflow {
                 let body = Body::new(spec, fetched.plaintext.clone())?;
                 let again = body.to_blob(spec, id.as_bytes(), fetched.expires, now)?;
                 // The old blob goes on opening, so a failure loses nothing.
-                _ = server.update(CONTEXT, &id, &again, Some(fetched.expires), None).await;
+                _ = server.update(CONTEXT, &id, &again, record.expires, None).await;
+            }
+            if to_use {
+                Spilled(server).revive(&id, record.expires, fetched.expires).await;
             }
             pointers.push(Some(blob));
+        }
+        if is_overtaken && copies.opened.is_empty() {
+            return Err(Error::Unavailable(
+                "later writes from this browser have replaced the state that this request names"
+                    .into(),
+            ));
         }
         Ok(pointers)
     }
@@ -163,24 +202,40 @@ impl Overflow {
         now: Timestamp,
         place: impl Fn(Change) -> Result<T>,
     ) -> Result<(T, String)> {
-        let (spec, id) = (self.cookie.spec(), random_id());
-        let blob = body.to_blob(spec, id.as_bytes(), expires, now)?;
-        server.create(CONTEXT, &id, &blob, Some(expires)).await?;
+        let (spec, (member, settled)) = (self.cookie.spec(), self.next_member());
+        let (id, blob) =
+            (member.id.clone(), body.to_blob(spec, member.id.as_bytes(), expires, now)?);
+        Spilled(server).add(member, &blob, expires, &settled).await?;
         let previous = self.records.lock().arrived.as_ref().map(|arrived| arrived.id.clone());
         let pointer = Pointer { id, previous };
         let body = Body::new(spec, pointer.encode());
         match body.and_then(|body| place(self.cookie.set(body, expires, now))) {
             Ok(placed) => Ok((placed, pointer.id)),
             Err(error) => {
-                retire(server, Some(pointer.id), Duration::ZERO).await;
+                Spilled(server).shorten(&pointer.id, Duration::ZERO).await;
                 Err(error)
             }
         }
     }
 
+    /// The blob that a write would add, and those that [`settle`](Self::settle) retires.
+    fn next_member(&self) -> (Member, [Option<String>; 2]) {
+        let records = self.records.lock();
+        let parent = match (&records.arrived, &records.small) {
+            (Some(arrived), _) => arrived.id.clone(),
+            (None, Some(small)) => digest_key([&small[..]])[..ID_LEN].into(),
+            (None, None) => random_id(),
+        };
+        let known = records.arrived.as_ref().map(|it| &it.id).or(records.previous.as_ref());
+        let session = self.session.as_ref().map(|id| digest_key([CONTEXT, id]));
+        let id = id_beside(known.or(session.as_ref()).unwrap_or(&parent));
+        (Member { id, parent }, [records.previous.clone(), records.written.clone()])
+    }
+
     fn note_written(&self, id: Option<String>) {
         let mut records = self.records.lock();
         records.superseded = std::mem::replace(&mut records.written, id);
+        records.is_emptied = false;
     }
 
     /// [`Transport::stage`], where `has_older` is as for [`Cookie::expiry`].
@@ -193,40 +248,57 @@ impl Overflow {
         match (self.cookie.expiry(draft, has_older, now), draft.needed_until) {
             (Some(expires), Some(_)) => {
                 let stage = |change| self.cookie.jar.stage(vec![change], Reason::Write);
+                let arrived = self.records.lock().arrived.clone();
+                if let Some(Pointer { id, .. }) = arrived {
+                    // The blob stays, since this response may be lost. The next write retires it.
+                    let body = Body::new(self.cookie.spec(), with_former(&draft.bytes, &id, now)?);
+                    if body.and_then(|it| stage(self.cookie.set(it, expires, now))).is_ok() {
+                        self.note_written(None);
+                        return Ok(());
+                    }
+                }
                 self.write(draft.bytes.clone(), expires, now, stage).await
             }
             (expires, _) => {
-                self.cookie.stage_until(draft, expires, now).map(|()| self.note_written(None))
+                self.cookie.stage_until(draft, expires, now)?;
+                self.note_written(None);
+                self.records.lock().is_emptied = true;
+                Ok(())
             }
         }
     }
 
     /// Lets go of the records that the last write has replaced.
     pub(in crate::web) async fn settle(&self) {
-        let Some(server) = self.server() else { return };
-        let (superseded, arrived, has_moved_back) = {
+        let (superseded, is_emptied) = {
             let mut records = self.records.lock();
-            (records.superseded.take(), records.arrived.clone(), records.written.is_none())
+            (records.superseded.take(), records.is_emptied)
         };
-        retire(server, superseded, Duration::ZERO).await;
-        if let Some(Pointer { id, previous }) = arrived {
-            // Requests that are under way may still point at these, and this response may be lost.
-            retire(server, previous, self.cookie.spec().grace).await;
-            retire(server, has_moved_back.then_some(id), DAY).await;
-        }
+        self.let_go(superseded, Duration::ZERO, is_emptied).await;
     }
 
     /// Lets go of all records, since the cookie is about to be removed.
     pub(in crate::web) async fn abandon(&self) {
-        let Some(server) = self.server() else { return };
-        let (written, arrived) = {
+        let written = self.records.lock().written.clone();
+        self.let_go(written, DAY, true).await;
+    }
+
+    /// `own` is a blob that this request wrote, which stays for `rest`.
+    async fn let_go(&self, own: Option<String>, rest: Duration, is_unwanted: bool) {
+        let Some(server) = self.server().map(Spilled) else { return };
+        let (previous, arrived) = {
             let records = self.records.lock();
-            (records.written.clone(), records.arrived.clone())
+            (records.previous.clone(), records.arrived.clone().filter(|_| is_unwanted))
         };
-        retire(server, written, DAY).await;
-        if let Some(Pointer { id, previous }) = arrived {
-            retire(server, previous, self.cookie.spec().grace).await;
-            retire(server, Some(id), DAY).await;
+        if let Some(id) = own {
+            server.shorten(&id, rest).await;
+        }
+        // Requests that are under way may still point at these, and this response may be lost.
+        if let Some(id) = previous {
+            server.replace(&id, self.cookie.spec().grace).await;
+        }
+        if let Some(Pointer { id, .. }) = arrived {
+            server.shorten(&id, DAY).await;
         }
     }
 }
@@ -253,9 +325,19 @@ impl Transport for Overflow {
     }
 }
 
-/// A failure only means that the record stays until its own expiry.
-async fn retire(server: &Arc<dyn ServerStorage>, id: Option<String>, after: Duration) {
-    if let Some(id) = id {
-        _ = server.touch(CONTEXT, &id, server.expires_in(after)).await;
-    }
+fn with_former(records: &[u8], id: &str, now: Timestamp) -> Result<Payload> {
+    let mut map = RecordMap::decode(records, now)?;
+    map.put(CONTEXT, FORMER, id, None);
+    Ok(map.encode(now)?.bytes)
+}
+
+/// Undoes [`with_former`], so that the application never sees that record.
+fn take_former(plaintext: &mut Payload) -> Option<String> {
+    memchr::memmem::find(plaintext, CONTEXT.as_bytes())?;
+    let ever = Timestamp::from_millis(0);
+    let mut map = RecordMap::decode(plaintext, ever).ok()?;
+    let id = map.get(CONTEXT, FORMER).ok()??.value.to_owned();
+    map.remove(CONTEXT, Some(FORMER));
+    *plaintext = map.encode(ever).ok()?.bytes;
+    Some(id)
 }
