@@ -66,8 +66,8 @@ async fn serve(flags: Flags) -> common::Outcome {
     let sessions = Sessions::new().revocations(revocations.clone());
     let layer =
         flags.common.layer(sealer.clone()).sessions(sessions.clone()).consents(Consents::new());
-    let drafts = StoreConfig::session("draft").local_storage().compress();
-    let local = LocalStorage::new(layer.store(drafts).build()?);
+    let drafts = StoreConfig::session("draft").local_storage().compress().tied_to_user();
+    let local = LocalStorage::new(layer.store(drafts).build()?).load_at("/draft", ["draft"])?;
 
     let app = Arc::new(App {
         sessions,
@@ -88,7 +88,7 @@ async fn serve(flags: Flags) -> common::Outcome {
         .route("/services/{service}", get(services::visit).post(services::decide))
         .route("/services/{service}/enter", get(services::enter))
         .route("/services/{service}/withdraw", post(services::withdraw))
-        .route("/draft", get(draft::edit).post(draft::save).layer(local.load(["draft"])?))
+        .route("/draft", get(draft::edit).post(draft::save))
         .route("/nodes", get(cluster::nodes))
         .route("/ready", get(cluster::ready))
         .route("/api/login", post(api::login))

@@ -102,7 +102,7 @@ async fn a_browser_walks_the_whole_demo() {
     }
     browser.screenshot("home").await;
     browser.click("header a:nth-child(2)").await;
-    browser.sees("0 of 1048540 bytes").await;
+    browser.sees("0 of 1048523 bytes").await;
     browser.click("#sample").await;
     browser.sees("500000 of").await;
     browser.click("#save").await;
@@ -119,6 +119,9 @@ async fn a_browser_walks_the_whole_demo() {
     browser.click("#logout").await;
 
     assert_eq!(sign_in("<b>eve</b>").await.matches("not asked yet").count(), 2);
+    browser.go(nginx.port, "/draft").await;
+    assert!(!browser.sees("0 of").await.contains("500000 of"), "it is alice's");
+    browser.go(nginx.port, "/").await;
     browser.click("#logout").await;
     assert_eq!(sign_in("alice").await.matches("not asked yet").count(), 1);
     let elsewhere = signed_in(nginx.port, "alice").await;

@@ -1,6 +1,7 @@
 //! Stores in local storage, and the application that their tests use.
 
 mod browser;
+mod ordinary;
 mod protocol;
 
 use std::sync::Arc;

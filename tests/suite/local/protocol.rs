@@ -17,12 +17,12 @@ fn router() -> axum::Router {
     app(local(sealer(&ManualClock::new())), Arc::new(tokio::sync::Semaphore::new(0)))
 }
 
-async fn navigate(jar: &mut Jar, port: u16, request: &str, body: &str) -> Reply {
+pub async fn navigate(jar: &mut Jar, port: u16, request: &str, body: &str) -> Reply {
     let headers = [("sec-fetch-mode", "navigate"), ("sec-fetch-site", "same-origin")];
     jar.try_call(port, request, body, &headers).await.unwrap()
 }
 
-fn token(page: &Reply) -> String {
+pub fn token(page: &Reply) -> String {
     format!(
         "resume={}",
         page.body.split("name=\"resume\" value=\"").nth(1).unwrap().split('"').next().unwrap()

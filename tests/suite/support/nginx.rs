@@ -27,6 +27,11 @@ impl Nginx {
                server {{
                  listen 127.0.0.1:{port};
                  location / {{ proxy_pass http://nodes; proxy_set_header Host $http_host; }}
+                 location /stock/ {{ proxy_pass http://nodes/; }}
+                 location /policy/ {{
+                   proxy_pass http://nodes/;
+                   add_header Content-Security-Policy \"form-action 'self'\";
+                 }}
                  location /prefix/ {{ proxy_pass http://nodes/; proxy_set_header Host $http_host; }}
                }}
              }}"

@@ -1,24 +1,32 @@
-//! Keeping a cross-site request cross-site through the redirects that follow its resumption.
+//! Keeping a request from another origin foreign through the redirects that follow its resumption.
 //!
 //! The browser sees those redirects start at our own page, so it sends them as same-origin and
 //! with every cookie. A last query parameter undoes that. It needs no seal: it only takes away.
 
-use http::header::{COOKIE, HOST, LOCATION, SET_COOKIE};
+use axum::response::Response;
+use http::header::{COOKIE, HOST, LOCATION, ORIGIN, REFERER, SET_COOKIE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Method};
 
+use super::redirect::{Target, host_of, plain_host};
 use super::wire::strip_marker;
 use crate::encoding::digest_key;
 use crate::web::request::{FETCH_SITE, pairs};
 
 const MARKER: &str = "foreign.";
-/// Each cookie that may stay is named by this much of its name's digest.
+/// The host, and each cookie that may stay, is named by this much of its name's digest.
 const TAG_LEN: usize = 4;
 const MAX_COOKIES: usize = 64;
 
+/// The names by which a redirect may mean this service. The first is the one that the browser uses.
+#[derive(Clone)]
+pub(super) struct Hosts(Vec<String>);
+
 /// What a redirect from this request must carry.
 pub(super) struct Foreign {
-    host: Option<HeaderValue>,
+    /// If not, it came from another origin of this site.
+    pub(super) is_cross_site: bool,
+    hosts: Hosts,
     tags: String,
 }
 
@@ -38,49 +46,76 @@ pub(super) fn keep_cookies(headers: &mut HeaderMap, keep: impl Fn(&[u8]) -> bool
     headers.insert(COOKIE, kept.unwrap_or(HeaderValue::from_static("")));
 }
 
+impl Hosts {
+    /// For a request from our own page, whose script may have `said` where that is. A proxy may
+    /// have rewritten `Host`, and HTTP/2 has none.
+    pub(super) fn of(parts: &Parts, said: Option<&str>) -> Self {
+        let header = |name| parts.headers.get(name)?.to_str().ok();
+        let pages = [ORIGIN, REFERER].map(|name| host_of(header(name)?));
+        let named = [parts.uri.authority().map(|it| it.as_str()), header(HOST)];
+        let all = [said.map(plain_host)]
+            .into_iter()
+            .chain(pages)
+            .chain(named.map(|it| it.map(plain_host)));
+        Self(all.flatten().map(|host| tag(host.as_bytes())).collect())
+    }
+}
+
 impl Foreign {
-    /// For a resumed request, if it came from another site.
-    pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
-        let tags = || cookies(headers).take(MAX_COOKIES).map(|(name, _)| tag(name)).collect();
-        (headers.get(&FETCH_SITE)? == "cross-site")
-            .then(|| Self { host: headers.get(HOST).cloned(), tags: tags() })
+    /// For a resumed request, if it came from another origin.
+    pub(super) fn of(headers: &HeaderMap, hosts: Hosts) -> Option<Self> {
+        let site = headers.get(&FETCH_SITE).filter(|site| is_foreign(site))?;
+        let tags = cookies(headers).take(MAX_COOKIES).map(|(name, _)| tag(name)).collect();
+        Some(Self { is_cross_site: site == "cross-site", hosts, tags })
     }
 
-    /// Makes a request that has the marker look as it would have without our page.
+    /// Takes the marker off a request. If the request followed a redirect of ours, it then looks as
+    /// it would have without our page.
     pub(super) fn restore(parts: &mut Parts) -> Option<Self> {
-        let tags = strip_marker(parts, |marker| marker.strip_prefix(MARKER).map(str::to_owned))?;
-        keep_cookies(&mut parts.headers, |name| {
-            tags.as_bytes().chunks(TAG_LEN).any(|kept| kept == tag(name).as_bytes())
-        });
-        parts.headers.insert(&FETCH_SITE, HeaderValue::from_static("cross-site"));
-        Self::of(&parts.headers)
+        let text = strip_marker(parts, |marker| marker.strip_prefix(MARKER).map(str::to_owned))?;
+        // A page that has the marker in its address passes it on to its forms and scripts.
+        let is_redirect = parts.method == Method::GET
+            && parts.headers.get("sec-fetch-mode").is_none_or(|mode| mode == "navigate")
+            && parts.headers.get(&FETCH_SITE).is_none_or(|site| site != "none");
+        let (kind, rest) = text.split_at_checked(1).filter(|_| is_redirect)?;
+        let (host, tags) = rest.split_at_checked(TAG_LEN)?;
+        let mut hosts = Hosts::of(parts, None);
+        hosts.0.insert(0, host.into());
+        parts.headers.remove(REFERER);
+        if kind == "c" {
+            keep_cookies(&mut parts.headers, |name| {
+                tags.as_bytes().chunks(TAG_LEN).any(|kept| kept == tag(name).as_bytes())
+            });
+            parts.headers.insert(&FETCH_SITE, HeaderValue::from_static("cross-site"));
+        } else if !parts.headers.get(&FETCH_SITE).is_some_and(is_foreign) {
+            parts.headers.insert(&FETCH_SITE, HeaderValue::from_static("same-site"));
+        }
+        Self::of(&parts.headers, hosts)
     }
 
     /// Adds the marker to a redirect to this host. `more` names cookies that are yet to be set.
-    pub(super) fn mark(self, response: &mut HeaderMap, more: impl Iterator<Item = String>) {
-        let Some(location) =
-            response.get(LOCATION).map(|to| String::from_utf8_lossy(to.as_bytes()))
-        else {
-            return;
-        };
-        let (target, fragment) = location.split_at(location.find('#').unwrap_or(location.len()));
-        let host =
-            ["//", "http://", "https://"].iter().find_map(|start| target.strip_prefix(start));
-        let host = host.and_then(|rest| rest.split(['/', '?']).next());
-        let has_other_scheme =
-            target.split(['/', '?']).next().is_some_and(|start| start.contains(':'));
-        if !host.map_or(!has_other_scheme, |host| self.host.is_some_and(|own| own == host)) {
+    pub(super) fn mark(&self, response: &mut Response, more: impl Iterator<Item = String>) {
+        let Some(Target { url, host }) = Target::of(response) else { return };
+        if host.is_some_and(|host| !self.hosts.0.contains(&tag(host.as_bytes()))) {
             return;
         }
-        let set =
-            response.get_all(SET_COOKIE).iter().filter_map(|line| pairs(line.as_bytes()).next());
-        let set: String =
-            set.map(|(name, _)| tag(name)).chain(more.map(|name| tag(name.as_bytes()))).collect();
+        let lines = response.headers().get_all(SET_COOKIE).iter();
+        let set = lines.filter_map(|line| pairs(line.as_bytes()).next()).map(|(name, _)| tag(name));
+        let set: String = set.chain(more.map(|name| tag(name.as_bytes()))).collect();
+        let (kind, tags) = match self.is_cross_site {
+            true => ('c', [&*self.tags, &set].concat()),
+            false => ('s', String::new()),
+        };
+        let own = self.hosts.0.first().cloned().unwrap_or_else(|| tag(b""));
+        let (target, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
         let separator = if target.contains('?') { '&' } else { '?' };
-        if let Ok(marked) =
-            format!("{target}{separator}_sealstore={MARKER}{}{set}{fragment}", self.tags).try_into()
-        {
-            response.insert(LOCATION, marked);
+        let marked = format!("{target}{separator}_sealstore={MARKER}{kind}{own}{tags}{fragment}");
+        if let Ok(marked) = marked.try_into() {
+            response.headers_mut().insert(LOCATION, marked);
         }
     }
+}
+
+pub(super) fn is_foreign(site: &HeaderValue) -> bool {
+    site == "cross-site" || site == "same-site"
 }

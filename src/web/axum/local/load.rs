@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use axum::body::Body;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
@@ -58,24 +59,29 @@ where
         let (parts, body) = request.into_parts();
         match missing(&parts, &self.stores) {
             Ok(None) => Box::pin(self.inner.call(Request::from_parts(parts, body))),
-            Ok(Some(Missing(visit, stores))) => Box::pin(async move {
-                let page = async {
-                    let body = read_body("the form", &parts.headers, body, MAX_BODY).await?;
-                    let ties = stores.iter().map(|store| store.tie_name());
-                    let request = HeldRequest::new(&parts, &visit.uri, body.into(), ties.collect());
-                    loading_page(&visit, request, &stores, 0)
-                };
-                Ok(page.await.into_response())
-            }),
+            Ok(Some(missing)) => {
+                Box::pin(async move { Ok(missing.ask(&parts, body).await.into_response()) })
+            }
             Err(error) => Box::pin(async { Ok(error.into_response()) }),
         }
     }
 }
 
-struct Missing(Visit, Vec<Arc<Local>>);
+pub(super) struct Missing(Visit, Vec<Arc<Local>>);
+
+impl Missing {
+    /// The page that asks the browser for them, in which the request waits.
+    pub(super) async fn ask(self, parts: &Parts, body: Body) -> Result<Response> {
+        let Self(visit, stores) = self;
+        let body = read_body("the form", &parts.headers, body, MAX_BODY).await?;
+        let ties = stores.iter().map(|store| store.tie_name());
+        let request = HeldRequest::new(parts, &visit.uri, body.into(), ties.collect());
+        loading_page(&visit, request, &stores, 0)
+    }
+}
 
 /// Settles each store that a page cannot help with, and returns the others.
-fn missing(parts: &Parts, stores: &[String]) -> Result<Option<Missing>> {
+pub(super) fn missing(parts: &Parts, stores: &[String]) -> Result<Option<Missing>> {
     let unwrapped =
         || Error::Config("this route needs its router to go through `LocalStorage::wrap`".into());
     let visit: &Visit = parts.extensions.get().ok_or_else(unwrapped)?;
@@ -96,7 +102,7 @@ fn missing(parts: &Parts, stores: &[String]) -> Result<Option<Missing>> {
             None if !can_show_page || may_lack_tie => Mode::Cookies,
             _ if visit.next.is_none() => {
                 return Err(Error::Config(
-                    "name all of a route's local stores in one `LocalStorage::load`".into(),
+                    "name all of a route's local stores in one `load_at` or `load`".into(),
                 ));
             }
             _ => {

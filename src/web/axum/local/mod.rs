@@ -3,9 +3,11 @@
 mod foreign;
 mod load;
 mod page;
+mod redirect;
 mod save;
 mod serve;
 mod storage;
+mod ticket;
 mod token;
 mod visit;
 mod wire;

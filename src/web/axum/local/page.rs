@@ -1,11 +1,13 @@
 //! The few pages that the protocol shows, and the wrapping of the application's responses.
 
+use axum::Extension;
 use axum::body::{Body, Bytes};
 use axum::response::{Html, IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use http::header::{self, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
 
+use super::redirect::Target;
 use super::wire::Envelope;
 use crate::Result;
 use crate::encoding::to_json;
@@ -24,12 +26,25 @@ fn page(status: StatusCode, title: &str, body: &str) -> Response {
          <meta name=\"viewport\" content=\"width=device-width\"><meta name=\"color-scheme\" content=\"light dark\">\
          <body>{body}</body></html>"
     );
-    let headers = [
-        (CACHE_CONTROL, "no-store"),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::REFERRER_POLICY, "same-origin"),
-    ];
-    (status, headers, Html(html)).into_response()
+    with_own_headers((status, Extension(Ours), Html(html)).into_response())
+}
+
+/// Marks a response as one of these pages.
+#[derive(Clone)]
+struct Ours;
+
+/// Undoes what the application's middleware has done to the headers of a page of ours.
+pub(super) fn with_own_headers(mut response: Response) -> Response {
+    if response.extensions().get::<Ours>().is_some() {
+        for (name, value) in [
+            (CACHE_CONTROL, "no-store"),
+            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::REFERRER_POLICY, "same-origin"),
+        ] {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
+    }
+    response
 }
 
 /// The page that loads or saves. `task` is the data attribute that tells the script which.
@@ -58,6 +73,34 @@ pub(super) fn cannot_resume() -> Response {
     page(StatusCode::BAD_REQUEST, "Cannot continue", text)
 }
 
+pub(super) fn already_sent() -> Response {
+    let text = "<p>This form has already been sent. Its answer is not kept in local storage, \
+                so go back and open the page afresh.</p>";
+    page(StatusCode::GONE, "Already sent", text)
+}
+
+/// Stands in for a redirect that answers a link. The browser would take the redirect itself for
+/// part of our form, and apply any `form-action` that a proxy has put on the loading page.
+///
+/// A sandboxed page has no origin, so the request that it makes is cross-site for every host.
+pub(super) fn leave(redirect: &Response, to: &Target, script: &str, cross_site: bool) -> Response {
+    let [script, url] = [script, &to.url].map(escape);
+    let body = format!(
+        "<a href=\"{url}\"><script src=\"{script}\" data-role=\"leave\"></script>Continue</a>"
+    );
+    let mut page = page(StatusCode::OK, "One moment", &body);
+    for name in [header::SET_COOKIE, header::HeaderName::from_static("clear-site-data")] {
+        for value in redirect.headers().get_all(&name) {
+            page.headers_mut().append(&name, value.clone());
+        }
+    }
+    if cross_site {
+        let sandbox = HeaderValue::from_static("sandbox allow-scripts");
+        page.headers_mut().append(header::CONTENT_SECURITY_POLICY, sandbox);
+    }
+    page
+}
+
 pub(super) fn not_saved() -> Response {
     let text = "<p>This browser could not store your change, probably for lack of room. \
                 What it stored before is still there.</p>";
@@ -70,12 +113,17 @@ pub(super) fn resumed(mut response: Response, script: &str, for_get: bool) -> Re
     if matches!(response.status().as_u16(), 307 | 308) {
         *response.status_mut() = StatusCode::SEE_OTHER;
     }
+    if for_get { tidied(response, script) } else { response }
+}
+
+/// Adds the script that takes our parameter out of the address of an application's page.
+pub(super) fn tidied(response: Response, script: &str) -> Response {
     let headers = response.headers();
     let is_page =
         headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"))
             && !headers.contains_key(header::CONTENT_ENCODING)
             && !headers.contains_key(header::CONTENT_DISPOSITION);
-    if !(for_get && is_page) {
+    if !is_page || response.extensions().get::<Ours>().is_some() {
         return response;
     }
     surround(

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use axum::body::HttpBody;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
+use http::HeaderMap;
 use http::header::SET_COOKIE;
-use http::{HeaderMap, StatusCode};
 
 use super::page;
-use super::token::{HeldResponse, MAX_BODY, Step, Token};
+use super::ticket::Ticket;
+use super::token::{HeldResponse, MAX_BODY, Page, Step, Token};
 use super::visit::Visit;
 use super::wire::{Envelope, Fields, Marker, Save, read_body};
 use crate::backend::client::{Changes, RecordMap};
@@ -21,9 +22,9 @@ use crate::{Error, Result};
 const MAX_PAGE_FOR_RESEAL: u64 = 700_000;
 
 /// Who gets the response.
-#[derive(Clone, Copy)]
 pub(super) enum Caller {
-    Page { for_get: bool },
+    /// With the headers of the request that is being answered.
+    Page(Box<Page>, HeaderMap),
     Script,
 }
 
@@ -48,16 +49,14 @@ pub(super) async fn deliver(
     let is_small =
         response.body().size_hint().exact().is_some_and(|size| size <= MAX_PAGE_FOR_RESEAL);
     let unsaved = take_unsaved(browser, is_small || matches!(caller, Caller::Script))?;
-    let for_get = match caller {
-        Caller::Script => {
-            browser.save(response.headers_mut());
-            return page::enveloped(response, envelope(visit, None, unsaved, attempt)?);
-        }
-        Caller::Page { for_get } if unsaved.is_empty() => {
-            browser.save(response.headers_mut());
-            return Ok(page::resumed(response, &visit.script, for_get));
-        }
-        Caller::Page { for_get } => for_get,
+    let Caller::Page(page, request) = caller else {
+        browser.save(response.headers_mut());
+        return page::enveloped(response, envelope(visit, None, unsaved, attempt)?);
+    };
+    let Some((store, tie)) = unsaved.first().map(|(store, it)| (store.clone(), it.tie.clone()))
+    else {
+        browser.save(response.headers_mut());
+        return Ok(page::resumed(response, &visit.script, page.for_get));
     };
     let (mut parts, body) = response.into_parts();
     let body =
@@ -68,12 +67,14 @@ pub(super) async fn deliver(
     let cookies: Vec<_> =
         parts.headers.get_all(SET_COOKIE).iter().map(|line| (SET_COOKIE, line.clone())).collect();
     parts.headers.remove(SET_COOKIE);
-    let held = HeldResponse::new(parts.status, &parts.headers, body.into(), for_get);
+    let held = HeldResponse::new(&parts, body.into(), *page, &tie);
+    let secret = held.secret.clone();
     let Envelope { resume, saves, .. } = envelope(visit, Some(held), unsaved, attempt)?;
     let action = Marker::Last.reference(&visit.uri);
     let mut page = page::form(&visit.script, &action, &resume, false, ("saves", &to_json(&saves)?));
     page.headers_mut().extend(cookies);
     browser.save(page.headers_mut());
+    Ticket { browser, store: &store, secret: &secret }.issue(&request, page.headers_mut());
     Ok(page)
 }
 
@@ -143,12 +144,4 @@ pub(super) async fn recover(
         }
     }
     Ok(true)
-}
-
-/// The response that waited, and who gets it.
-pub(super) fn release(held: Option<HeldResponse>) -> (Caller, Response) {
-    match held {
-        Some(held) => (Caller::Page { for_get: held.for_get }, held.release()),
-        None => (Caller::Script, StatusCode::NO_CONTENT.into_response()),
-    }
 }

@@ -11,7 +11,7 @@
   const PREFIX = "sealstore:";
   /** What goes before a store's name. A named application's server fills it in. */
   const APP = "";
-  const MARKER = /[?&]_sealstore=[a-z]+$/;
+  const MARKER = /[?&]_sealstore=[\w.-]+$/;
   /** No cookie budget is larger, so a longer blob cannot fall back. */
   const LARGEST_FALLBACK = 200000;
 
@@ -86,6 +86,7 @@
   function resume(form) {
     const fields = form.dataset.saves ? save(JSON.parse(form.dataset.saves)) : new URLSearchParams();
     if (form.dataset.load) load(fields, form.dataset.load.split(" "));
+    fields.set("host", location.host);
     fields.forEach((value, name) => {
       form.append(Object.assign(document.createElement("input"), { type: "hidden", name, value }));
     });
@@ -179,8 +180,12 @@
   const script = document.currentScript;
   if (script?.parentElement instanceof HTMLFormElement && script.dataset.role === "resume") {
     resume(script.parentElement);
+  } else if (script?.parentElement instanceof HTMLAnchorElement && script.dataset.role === "leave") {
+    // As after a redirect, the fragment carries over unless the target has its own.
+    const { href } = script.parentElement;
+    if (/^https?:/.test(href)) location.replace(href.includes("#") ? href : href + location.hash);
   } else if (script?.dataset.role === "tidy") {
-    // This page answers a POST of ours. Reload and the back button should ask for it afresh.
+    // This page's address has our parameter. Reload and the back button should ask for it afresh.
     const url = new URL(location.href);
     url.search = url.search.replace(MARKER, "");
     history.replaceState(history.state, "", url);

@@ -7,26 +7,29 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use axum::response::{IntoResponse, Redirect, Response};
-use http::Method;
-use http::header::ACCEPT_ENCODING;
+use http::header::{ACCEPT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
+use http::{Method, StatusCode};
 use tower_service::Service;
 
-use super::foreign::Foreign;
-use super::load::loading_page;
+use super::foreign::{Foreign, Hosts};
+use super::load::{loading_page, missing};
 use super::page;
+use super::redirect::Target;
 use super::save::{self, Caller, deliver};
-use super::token::{HeldRequest, MAX_TOKEN, Step, Token, with_length};
+use super::ticket::Ticket;
+use super::token::{HeldRequest, HeldResponse, MAX_TOKEN, Page, Step, Token, with_length};
 use super::visit::Visit;
-use super::wire::{Envelope, Fields, Marker, read_body};
+use super::wire::{Envelope, Fields, Marker, read_body, strip_marker};
 use crate::app::in_browser;
+use crate::backend::client::Changes;
 use crate::seal::blob_len;
 use crate::web::browser::Browser;
 use crate::web::budget::MAX_PAYLOAD;
 use crate::web::layer::{ClientLayer, Pending};
 use crate::web::request::{FETCH_SITE, SameSite};
 use crate::web::scope::scoped;
-use crate::web::transport::Mode;
+use crate::web::transport::{Local, Mode};
 use crate::{Error, Result};
 
 /// How often a load or a merge starts over because another tab got in between.
@@ -36,6 +39,8 @@ const MAX_ATTEMPTS: u8 = 3;
 pub(super) struct Wrapper {
     pub(super) layer: ClientLayer,
     pub(super) script: Arc<str>,
+    /// The local stores of each path that has been named.
+    pub(super) paths: Arc<matchit::Router<Arc<[String]>>>,
     pub(super) failed_save: Arc<dyn Fn() -> Response + Send + Sync>,
 }
 
@@ -53,39 +58,88 @@ impl Wrapper {
     pub(super) async fn serve(self, router: Router, request: Request) -> Result<Response> {
         let (mut parts, body) = request.into_parts();
         let (foreign, marker) = (Foreign::restore(&mut parts), Marker::strip(&mut parts));
+        // A page's script may have built this address from its own.
+        strip_marker(&mut parts, |_| Some(()));
         let next = if matches!(marker, Some(Marker::Retry | Marker::Last)) {
             Marker::Last
         } else {
             Marker::Resume
         };
         let visit = Visit { uri: parts.uri.clone(), script: self.script.clone(), next: Some(next) };
-        let Some(marker) = marker.filter(|_| parts.method == Method::POST) else {
-            let browser = self.open(&parts);
-            let mut response = call(router, &browser, visit, parts, body).await;
-            self.keep_foreign(foreign, &mut response);
-            return finish(&browser, response);
+        let is_upload = parts.headers.get(CONTENT_TYPE).is_some_and(|kind| {
+            marker != Some(Marker::Fetch) && kind.as_bytes().starts_with(b"multipart/")
+        });
+        let Some(marker) = marker.filter(|_| parts.method == Method::POST && !is_upload) else {
+            return self.plain(router, visit, parts, body, foreign).await;
         };
 
-        if parts.headers.get(&FETCH_SITE).is_some_and(|site| site != "same-origin") {
-            return Ok(page::cannot_resume());
-        }
         let stores = self.layer.0.stores.iter().filter(|store| store.is_local).count();
         let limit = blob_len(MAX_TOKEN) + 2 * stores * blob_len(MAX_PAYLOAD);
         let body = read_body("a request with local stores", &parts.headers, body, limit).await?;
+        let fields = (marker != Marker::Fetch).then(|| Fields::parse(&body));
+        // A form with no `action` posts to the address of its page, marker and all.
+        if fields.as_ref().is_some_and(|it| !it.get("resume").is_some_and(Token::resembles)) {
+            let visit = Visit { next: Some(Marker::Resume), ..visit };
+            return self.plain(router, visit, parts, body.into(), None).await;
+        }
+        if parts.headers.get(&FETCH_SITE).is_some_and(|site| site != "same-origin") {
+            return Ok(page::cannot_resume());
+        }
         // The response may have to be added to, or held in a page.
         parts.headers.remove(ACCEPT_ENCODING);
-        match marker {
-            Marker::Fetch => self.fetch(router, visit, parts, body).await,
-            _ => self.resume(router, visit, parts, Fields::parse(&body)).await,
+        match fields {
+            None => self.fetch(router, visit, parts, body.clone()).await,
+            Some(fields) => self.resume(router, visit, parts, fields).await,
         }
     }
 
-    fn keep_foreign(&self, foreign: Option<Foreign>, response: &mut Response) {
-        let Some(foreign) = foreign.filter(|_| response.status().is_redirection()) else { return };
+    /// A request that brings no blob.
+    async fn plain(
+        &self,
+        router: Router,
+        visit: Visit,
+        mut parts: Parts,
+        body: Body,
+        foreign: Option<Foreign>,
+    ) -> Result<Response> {
+        if foreign.is_some() {
+            parts.headers.remove(ACCEPT_ENCODING);
+        }
+        let browser = self.open(&parts);
+        let mut response = self.call(router, &browser, visit, parts, body).await?;
+        if let Some(foreign) = foreign {
+            self.keep_foreign(&foreign, &mut response);
+            response = page::tidied(response, &self.script);
+        }
+        finish(&browser, page::with_own_headers(response))
+    }
+
+    async fn call(
+        &self,
+        mut router: Router,
+        browser: &Browser,
+        visit: Visit,
+        mut parts: Parts,
+        body: Body,
+    ) -> Result<Response> {
+        parts.extensions.insert(visit);
+        parts.extensions.insert(browser.clone());
+        if let Ok(stores) = self.paths.at(parts.uri.path())
+            && let Some(missing) = missing(&parts, stores.value)?
+        {
+            return missing.ask(&parts, body).await;
+        }
+        let mut pending = Pending(Some(browser.clone()));
+        let Ok(response) = scoped(browser, router.call(Request::from_parts(parts, body))).await;
+        pending.0 = None;
+        browser.note_status(response.status());
+        Ok(response)
+    }
+
+    fn keep_foreign(&self, foreign: &Foreign, response: &mut Response) {
         let sent_across_sites =
             self.layer.0.stores.iter().filter(|store| store.spec.same_site != SameSite::Strict);
-        foreign
-            .mark(response.headers_mut(), sent_across_sites.map(|store| store.spec.name.clone()));
+        foreign.mark(response, sent_across_sites.map(|store| store.spec.name.clone()));
     }
 
     /// The local store that the script calls `key`. Another application's script is refused, since
@@ -136,7 +190,7 @@ impl Wrapper {
         }
         let (visit, body) =
             (Visit { next: None, ..visit }, with_length(&mut parts.headers, content));
-        let response = call(router, &browser, visit.clone(), parts, body).await;
+        let response = self.call(router, &browser, visit.clone(), parts, body).await?;
         deliver(&browser, &visit, Caller::Script, response, 0).await
     }
 
@@ -149,8 +203,8 @@ impl Wrapper {
     ) -> Result<Response> {
         let browser = self.open(&parts);
         let token = fields.get("resume").and_then(|text| Token::open(&browser, text));
-        let Some(Token { attempt, step, .. }) =
-            token.filter(|token| token.path == visit.uri.path())
+        let Some((Token { attempt, step, .. }, bound_to)) =
+            token.filter(|(token, _)| token.path == visit.uri.path())
         else {
             // The page has expired, or another tab has just set the tie. A GET can start over.
             let can_retry = visit.next == Some(Marker::Resume) && fields.get("get").is_some();
@@ -172,16 +226,66 @@ impl Wrapper {
                 }
                 self.run(router, visit, parts, request, &stores, &fields).await
             }
-            Step::Save(held, stores) => {
-                if !save::recover(&browser, &fields, &stores, attempt < MAX_ATTEMPTS).await? {
-                    let stores: Vec<_> = stores.iter().map(|(name, _)| name).collect();
-                    tracing::warn!(?stores, "the browser could not save to local storage");
-                    metrics::counter!("sealstore_local_save_failures_total").increment(1);
-                    return Ok((self.failed_save)());
-                }
-                let (caller, response) = save::release(held);
-                deliver(&browser, &visit, caller, response, attempt.saturating_add(1)).await
+            Step::Save(None, stores) => {
+                let done = (Caller::Script, StatusCode::NO_CONTENT.into_response());
+                self.settle(&browser, &visit, &fields, &stores, attempt, done).await
             }
+            Step::Save(Some(held), stores) => {
+                let secret = held.secret.clone();
+                let ticket = Ticket { browser: &browser, store: &bound_to, secret: &secret };
+                if !ticket.is_in(&parts.headers) {
+                    return self.posted_again(&browser, &visit, &fields, held, &bound_to);
+                }
+                let (page, response) = held.release();
+                let done = (Caller::Page(page.into(), parts.headers), response);
+                let mut response =
+                    self.settle(&browser, &visit, &fields, &stores, attempt, done).await?;
+                ticket.spend(response.headers_mut());
+                Ok(response)
+            }
+        }
+    }
+
+    /// Acts on the script's report of a save, and sends the response once the changes are safe.
+    async fn settle(
+        &self,
+        browser: &Browser,
+        visit: &Visit,
+        report: &Fields<'_>,
+        stores: &[(String, Changes)],
+        attempt: u8,
+        (caller, response): (Caller, Response),
+    ) -> Result<Response> {
+        if !save::recover(browser, report, stores, attempt < MAX_ATTEMPTS).await? {
+            let stores: Vec<_> = stores.iter().map(|(name, _)| name).collect();
+            tracing::warn!(?stores, "the browser could not save to local storage");
+            metrics::counter!("sealstore_local_save_failures_total").increment(1);
+            return Ok((self.failed_save)());
+        }
+        deliver(browser, visit, caller, response, attempt.saturating_add(1)).await
+    }
+
+    /// A reload of a page whose response has been released. The router is asked again, as it would
+    /// be without our pages, unless that could undo a later save.
+    fn posted_again(
+        &self,
+        browser: &Browser,
+        visit: &Visit,
+        report: &Fields<'_>,
+        held: HeldResponse,
+        store: &Local,
+    ) -> Result<Response> {
+        if report.get("saved") == Some("no") {
+            return Ok((self.failed_save)());
+        }
+        let is_latest = store.tie().is_some_and(|tie| tie.revision == held.revision);
+        match held.page.again {
+            Some((request, names)) if is_latest || request.is_get() => {
+                let wanted = names.iter().map(|name| browser.local(name));
+                let wanted = wanted.collect::<Result<Vec<_>>>()?;
+                finish(browser, loading_page(visit, request, &wanted, 0)?)
+            }
+            _ => Ok(page::already_sent()),
         }
     }
 
@@ -194,7 +298,10 @@ impl Wrapper {
         stores: &[(String, String)],
         fields: &Fields<'_>,
     ) -> Result<Response> {
-        let for_get = request.is_get();
+        let names = stores.iter().map(|(name, _)| name.clone()).collect();
+        let again = request.for_reload().map(|request| (request, names));
+        let mut page = Box::new(Page { for_get: request.is_get(), again });
+        let (hosts, posted) = (Hosts::of(&parts, fields.get("host")), parts.headers.clone());
         let Some(body) = request.restore(&mut parts) else { return Ok(page::cannot_resume()) };
         let browser = self.open(&parts);
         for (name, _) in stores {
@@ -205,27 +312,20 @@ impl Wrapper {
             }
         }
         let visit = Visit { next: None, ..visit };
-        let foreign = Foreign::of(&parts.headers);
-        let mut response = call(router, &browser, visit.clone(), parts, body).await;
-        self.keep_foreign(foreign, &mut response);
-        deliver(&browser, &visit, Caller::Page { for_get }, response, 0).await
+        let foreign = Foreign::of(&parts.headers, hosts);
+        let mut response = self.call(router, &browser, visit.clone(), parts, body).await?;
+        if let Some(foreign) = &foreign {
+            self.keep_foreign(foreign, &mut response);
+        }
+        // The script sends this field, and that page needs it.
+        if let (true, Some(_), Some(to)) = (page.for_get, fields.get("host"), Target::of(&response))
+        {
+            let cross_site = foreign.is_some_and(|foreign| foreign.is_cross_site);
+            (response, page.for_get) =
+                (page::leave(&response, &to, &self.script, cross_site), false);
+        }
+        deliver(&browser, &visit, Caller::Page(page, posted), response, 0).await
     }
-}
-
-async fn call(
-    mut router: Router,
-    browser: &Browser,
-    visit: Visit,
-    mut parts: Parts,
-    body: Body,
-) -> Response {
-    parts.extensions.insert(visit);
-    parts.extensions.insert(browser.clone());
-    let mut pending = Pending(Some(browser.clone()));
-    let Ok(response) = scoped(browser, router.call(Request::from_parts(parts, body))).await;
-    pending.0 = None;
-    browser.note_status(response.status());
-    response
 }
 
 /// For a request that brought no blob, and so has none to save.

@@ -35,9 +35,8 @@ const SCRIPT_PATH: &str = "/sealstore.js";
 ///
 /// # let sealer = sealstore::testing::TestBrowser::new()?.sealer().clone();
 /// let layer = ClientLayer::builder(sealer).store(StoreConfig::session("draft").local_storage());
-/// let local = LocalStorage::new(layer.build()?);
-/// let routes = Router::new().route("/draft", get(show).layer(local.load(["draft"])?));
-/// let app = local.wrap(routes);
+/// let local = LocalStorage::new(layer.build()?).load_at("/draft", ["draft"])?;
+/// let app = local.wrap(Router::new().route("/draft", get(show)));
 /// # Ok::<(), sealstore::Error>(())
 /// ```
 #[derive(Clone)]
@@ -47,7 +46,8 @@ pub struct LocalStorage(Wrapper);
 impl LocalStorage {
     /// Serves the stores of `layer`, local or not.
     pub fn new(layer: ClientLayer) -> Self {
-        Self(Wrapper { layer, script: script_url(""), failed_save: Arc::new(page::not_saved) })
+        let (script, paths) = (script_url(""), Arc::default());
+        Self(Wrapper { layer, script, paths, failed_save: Arc::new(page::not_saved) })
     }
 
     /// The path under which browsers reach the wrapped router, such as `/idp`, if it is nested or
@@ -75,7 +75,31 @@ impl LocalStorage {
         self
     }
 
-    /// A layer for the routes whose pages use these local stores. Other routes pay nothing.
+    /// Fetches these local stores for the pages at `path`, before the router is asked. Other paths
+    /// pay nothing.
+    ///
+    /// Write `path` as in `Router::route`, such as `/drafts/{id}` or `/editor/{*rest}`, and include
+    /// the prefix of any router that is nested in the wrapped one.
+    pub fn load_at<'a>(
+        mut self,
+        path: &str,
+        stores: impl IntoIterator<Item = &'a str>,
+    ) -> Result<Self> {
+        let refuse = |why: &dyn fmt::Display| Error::Config(format!("path {path:?}: {why}"));
+        if !path.starts_with('/') || path.len() > 1024 || path.matches('{').count() > 16 {
+            return Err(refuse(
+                &"it starts with `/`, and has at most 1,024 bytes and 16 parameters",
+            ));
+        }
+        let LoadLayer(stores) = self.load(stores)?;
+        Arc::make_mut(&mut self.0.paths).insert(path, stores).map_err(|error| refuse(&error))?;
+        Ok(self)
+    }
+
+    /// [`load_at`](Self::load_at) as a layer on a route.
+    ///
+    /// Middleware around this layer runs twice for one request: before the stores are fetched, and
+    /// after. That spends a single-use token too soon, so prefer `load_at`.
     pub fn load<'a>(&self, stores: impl IntoIterator<Item = &'a str>) -> Result<LoadLayer> {
         let check = |name: &str| self.0.check_local(name).map(|()| name.to_owned());
         Ok(LoadLayer(stores.into_iter().map(check).collect::<Result<_>>()?))

@@ -1,5 +1,8 @@
 //! A request or response that waits, sealed, in the page that loads or saves.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::body::Body;
 use axum::response::Response;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
@@ -7,11 +10,11 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::foreign::{cookies, keep_cookies};
+use super::foreign::{cookies, is_foreign, keep_cookies};
 use super::wire::with_query;
 use crate::backend::client::Changes;
-use crate::clock::MINUTE;
-use crate::seal::Purpose;
+use crate::encoding::random_id;
+use crate::seal::{BlobHeader, Purpose};
 use crate::web::browser::Browser;
 use crate::web::transport::{Local, Tie};
 use crate::{Error, Result};
@@ -20,6 +23,10 @@ use crate::{Error, Result};
 pub(super) const MAX_BODY: usize = 2 << 20;
 /// That body, its headers, and the names of changed records.
 pub(super) const MAX_TOKEN: usize = MAX_BODY + (1 << 20);
+
+/// The largest body of a request that is kept beside its response, for a reload.
+const MAX_BODY_FOR_RELOAD: usize = 64 << 10;
+pub(super) const LIFETIME: Duration = Duration::from_secs(30 * 60);
 
 /// The headers that say where a request came from, and what its body is. The POST that resumes it
 /// comes from our own page, so it must get the original's in place of its own.
@@ -57,7 +64,7 @@ impl Token {
         let spec = store.spec();
         let bytes =
             postcard::to_stdvec(self).map_err(|_| Error::mistake("the request does not encode"))?;
-        let expires = spec.sealer.now() + MINUTE * 30;
+        let expires = spec.sealer.now() + LIFETIME;
         let blob = spec.sealer.seal(
             &purpose()?.compress_if(spec.purpose.compresses()),
             &bytes,
@@ -67,20 +74,26 @@ impl Token {
         Ok(format!("{}.{blob}", store.name))
     }
 
-    pub(super) fn open(browser: &Browser, text: &str) -> Option<Self> {
+    /// Whether `text` has the form of one, however old. A form may have a field of the same name.
+    pub(super) fn resembles(text: &str) -> bool {
+        text.split_once('.').is_some_and(|(_, blob)| BlobHeader::parse(blob).is_ok())
+    }
+
+    /// Returns the store to which it is bound, too.
+    pub(super) fn open(browser: &Browser, text: &str) -> Option<(Self, Arc<Local>)> {
         let (name, blob) = text.split_once('.')?;
         let store = browser.local(name).ok()?;
         let opened =
             store.spec().sealer.open(&purpose().ok()?, blob, store.tie()?.id.as_bytes()).ok()?;
-        postcard::from_bytes(&opened.plaintext).ok()
+        Some((postcard::from_bytes(&opened.plaintext).ok()?, store))
     }
 }
 
 fn purpose() -> Result<Purpose> {
-    Ok(Purpose::new("sealstore:resume", MINUTE * 30)?.max_len(MAX_TOKEN))
+    Ok(Purpose::new("sealstore:resume", LIFETIME)?.max_len(MAX_TOKEN))
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct HeldRequest {
     method: String,
     query: Option<String>,
@@ -113,7 +126,12 @@ impl HeldRequest {
 
     /// Whether a redirect from our own page would make the same request.
     pub(super) fn can_start_over(&self) -> bool {
-        self.is_get() && self.cookies.is_none()
+        let site = release(self.headers.clone()).remove("sec-fetch-site");
+        self.is_get() && site.is_some_and(|site| !is_foreign(&site))
+    }
+
+    pub(super) fn for_reload(&self) -> Option<Self> {
+        (self.body.len() <= MAX_BODY_FOR_RELOAD).then(|| self.clone())
     }
 
     /// Turns the resuming POST into the original request, and returns that one's body.
@@ -136,26 +154,34 @@ pub(super) struct HeldResponse {
     status: u16,
     headers: Headers,
     body: Vec<u8>,
-    /// Whether it answers a GET.
+    pub(super) page: Page,
+    /// That of its ticket.
+    pub(super) secret: String,
+    /// Of the tie, once its changes have been saved.
+    pub(super) revision: String,
+}
+
+/// What is known of the navigation that a response answers.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Page {
+    /// Whether its address may be tidied, after which a reload is a GET.
     pub(super) for_get: bool,
+    /// The request and the stores that it loaded, so that a reload can make it again.
+    pub(super) again: Option<(HeldRequest, Vec<String>)>,
 }
 
 impl HeldResponse {
-    pub(super) fn new(
-        status: StatusCode,
-        headers: &HeaderMap,
-        body: Vec<u8>,
-        for_get: bool,
-    ) -> Self {
-        Self { status: status.as_u16(), headers: hold(headers.iter()), body, for_get }
+    pub(super) fn new(head: &http::response::Parts, body: Vec<u8>, page: Page, tie: &Tie) -> Self {
+        let (status, headers) = (head.status.as_u16(), hold(head.headers.iter()));
+        Self { status, headers, body, page, secret: random_id(), revision: tie.revision.clone() }
     }
 
-    pub(super) fn release(self) -> Response {
+    pub(super) fn release(self) -> (Page, Response) {
         let mut response = Response::new(self.body.into());
         *response.status_mut() =
             self.status.try_into().unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         *response.headers_mut() = release(self.headers);
-        response
+        (self.page, response)
     }
 }
 
