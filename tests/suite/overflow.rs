@@ -149,6 +149,46 @@ async fn one_browser_leaves_a_bounded_number_of_blobs() {
 }
 
 #[tokio::test]
+async fn a_store_that_shrinks_between_parallel_writes_leaves_no_blobs() {
+    let (site, mut jar) = (Site::new(), Jar::default());
+    let clear = async |s: ClientStore| s.clear().await.unwrap();
+    for round in 0..4 {
+        site.put(&mut jar, "small").await;
+        let mut rivals = vec![jar.clone(); 6];
+        for rival in &mut rivals {
+            site.put(rival, &noise(9_000)).await;
+        }
+        jar = rivals[round].clone();
+        match round % 2 {
+            0 => site.put(&mut jar, "small").await,
+            _ => jar.visit(&site.layer, clear).await,
+        }
+    }
+    site.time.advance(DAY);
+    assert_eq!(site.blobs().await.len(), 0);
+
+    // The browser may keep the answer to a write that ran beside the clearing.
+    site.put(&mut jar, &noise(9_000)).await;
+    let (mut other, big) = (jar.clone(), noise(9_000));
+    site.put(&mut jar, &big).await;
+    other.visit(&site.layer, clear).await;
+    site.time.advance(DAY * 3);
+    assert_eq!(site.get(&mut jar).await.unwrap(), big);
+}
+
+#[tokio::test]
+async fn a_browser_with_an_overtaken_cookie_can_clear_the_store() {
+    let (site, mut jar) = (Site::new(), Jar::default());
+    site.put(&mut jar, &noise(9_000)).await;
+    let mut restored = jar.clone();
+    site.put(&mut jar, &noise(9_000)).await;
+    site.put(&mut jar, &noise(9_000)).await;
+    site.time.advance(MINUTE * 2);
+    restored.visit(&site.layer, async |s| s.clear().await.unwrap()).await;
+    assert_eq!(site.get(&mut restored).await, None);
+}
+
+#[tokio::test]
 async fn superseded_and_abandoned_blobs_expire_and_a_lost_response_loses_nothing() {
     let (site, mut jar, big) = (Site::new(), Jar::default(), noise(9_000));
     for _ in 0..20 {

@@ -43,6 +43,8 @@ struct Records {
     /// A blob that the browser has shown to be out of use.
     previous: Option<String>,
     is_emptied: bool,
+    /// The store is being cleared, so it does not matter what became of its blob.
+    is_disowned: bool,
     /// The one that this request wrote, which no browser knows of yet.
     written: Option<String>,
     /// The one that it wrote before that.
@@ -163,7 +165,7 @@ impl Overflow {
             }
             pointers.push(Some(blob));
         }
-        if is_overtaken && copies.opened.is_empty() {
+        if is_overtaken && copies.opened.is_empty() && !self.records.lock().is_disowned {
             return Err(Error::Unavailable(
                 "later writes from this browser have replaced the state that this request names"
                     .into(),
@@ -286,10 +288,18 @@ impl Overflow {
     /// `own` is a blob that this request wrote, which stays for `rest`.
     async fn let_go(&self, own: Option<String>, rest: Duration, is_unwanted: bool) {
         let Some(server) = self.server().map(Spilled) else { return };
-        let (previous, arrived) = {
+        let (previous, arrived, last) = {
             let records = self.records.lock();
-            (records.previous.clone(), records.arrived.clone().filter(|_| is_unwanted))
+            // The blob through which the cookie knew its family, if it now ceases to.
+            let last = match &records.arrived {
+                Some(arrived) => is_unwanted.then(|| arrived.id.clone()),
+                None => records.previous.clone().filter(|_| records.written.is_none()),
+            };
+            (records.previous.clone(), records.arrived.clone().filter(|_| is_unwanted), last)
         };
+        if let Some(id) = last {
+            Box::pin(server.leave_family(&id)).await;
+        }
         if let Some(id) = own {
             server.shorten(&id, rest).await;
         }
@@ -315,6 +325,10 @@ impl Transport for Overflow {
 
     async fn finish(&self) {
         self.settle().await;
+    }
+
+    fn disown(&self) {
+        self.records.lock().is_disowned = true;
     }
 
     fn room(&self) -> usize {

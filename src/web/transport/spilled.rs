@@ -38,6 +38,10 @@ pub(super) fn id_beside(relative: &str) -> String {
     relative.chars().take(FAMILY_LEN).chain(random_id().chars()).take(ID_LEN).collect()
 }
 
+fn family_of(id: &str) -> String {
+    id.chars().take(FAMILY_LEN).collect()
+}
+
 impl Spilled<'_> {
     /// Stores a blob. `settled` are those of its family that the caller retires itself.
     pub(super) async fn add(
@@ -61,8 +65,7 @@ impl Spilled<'_> {
         expires: Timestamp,
         settled: &[Option<String>],
     ) -> Result<Vec<String>> {
-        let (family, mut surplus) =
-            (String::from_iter(new.id.chars().take(FAMILY_LEN)), Vec::new());
+        let (family, mut surplus) = (family_of(&new.id), Vec::new());
         let thin_out = self.0.modify_json::<Vec<Member>, _>(OVERFLOW_FAMILIES, &family, |old| {
             let until = old.as_ref().and_then(|old| old.expires).max(Some(expires));
             // The newest comes first.
@@ -79,6 +82,20 @@ impl Spilled<'_> {
         });
         thin_out.await?;
         Ok(surplus)
+    }
+
+    /// Lets go of the blobs that the browser passed over on its way to `last`. No later write will
+    /// thin them out, since the store is about to forget their family.
+    pub(super) async fn leave_family(self, last: &str) {
+        let family = self.0.read_json::<Vec<Member>>(OVERFLOW_FAMILIES, &family_of(last)).await;
+        let members = family.ok().flatten().map(|family| family.value).unwrap_or_default();
+        let Some(at) = members.iter().position(|member| member.id == last) else { return };
+        let parent = &members[at].parent;
+        // The browser may yet get a newer one from a parallel write. The parent is retired apart.
+        let rivals = members[..at].iter().filter(|member| member.parent == *parent);
+        let passed_over = rivals.chain(&members[at + 1..]).filter(|member| member.id != *parent);
+        let shortened: Vec<_> = passed_over.map(|member| self.shorten(&member.id, DAY)).collect();
+        join_all(shortened).await;
     }
 
     pub(super) async fn shorten(self, id: &str, to: Duration) {
