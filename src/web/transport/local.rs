@@ -271,6 +271,10 @@ impl Transport for Local {
 
     /// The blob stays in local storage, but opens only with the tie that this replaces.
     fn disown(&self) {
+        // Without a tie no blob opens, and a new one would shut out a client that shows no pages.
+        if self.tie().is_none() && !self.is_withheld() {
+            return;
+        }
         _ = self.with(|provided| {
             if !matches!(provided.mode, Mode::Browser(_)) {
                 provided.tie.id = random_id();

@@ -12,7 +12,7 @@ use axum::response::{Html, IntoResponse, Redirect};
 use axum::routing::{get, post};
 use sealstore::backend::ClientStore;
 use sealstore::state::{Session, Sessions};
-use sealstore::web::{ClientLayer, LocalStorage, StoreConfig};
+use sealstore::web::{ClientLayer, LocalStorage, SameSite, StoreConfig};
 use sealstore::{Error, ManualClock, Result, StorageExt, StorageService};
 use tower::ServiceExt;
 
@@ -54,6 +54,12 @@ fn app() -> (Router, Arc<AtomicUsize>) {
         None => Ok(Html("sign in first".into())),
     };
     let go = async |RawQuery(to): RawQuery| Redirect::to(&to.unwrap());
+    let on = async |store: ClientStore, RawQuery(to): RawQuery| {
+        store.put("c", "k", "on", None).await.map(|_| Redirect::temporary(&to.unwrap()))
+    };
+    let got = async |headers: HeaderMap, body: String| {
+        format!("got {body} {:?}", headers["sec-fetch-site"])
+    };
     let counter = posts.clone();
     let middleware = move |request: Request, next: Next| {
         counter.fetch_add(usize::from(request.method() == Method::POST), SeqCst);
@@ -66,9 +72,11 @@ fn app() -> (Router, Arc<AtomicUsize>) {
         .route("/note", get(note).post(note))
         .route("/private", get(private).post(private))
         .route("/go", get(go))
+        .route("/on", post(on))
         .route_layer(local.load(["s"]).unwrap())
         .route("/once/{id}", post(async |Path(_): Path<u8>, s, m, b| note(s, m, b).await))
         .route("/plain-go", get(go))
+        .route("/got", post(got))
         .route("/seen", get(seen).post(seen))
         .route("/in", get(async |mut session: Session| session.sign_in("ann").await.map(|()| "in")))
         .route("/out", get(async |mut session: Session| session.sign_out().await.map(|()| "out")))
@@ -137,6 +145,79 @@ async fn a_link_from_another_site_stays_so_and_may_lead_anywhere() {
         browser.sees("GET None cross-site").await;
         assert_eq!(browser.client.current_url().await.unwrap().fragment(), Some("part"));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Chromium"]
+async fn a_307_takes_the_form_along_and_does_not_make_it_our_own() {
+    let (port, sibling) = (serve(app().0).await, serve(app().0).await);
+    let browser = Chromium::start().await;
+    for (from, site) in [(port, "same-origin"), (sibling, "cross-site")] {
+        // This is the one page without `form-action`, which would keep the form at home.
+        browser.go(from, "/sealstore.js").await;
+        let script = format!(
+            r#"const form = document.createElement('form'), send = form.submit.bind(form);
+               Object.assign(form, {{ method: 'post', action: 'http://127.0.0.1:{port}/on?got', acceptCharset: 'utf-8' }});
+               for (const [name, value] of [['submit', '"<ü>&amp;\n'], ['hidden', '']])
+                 form.append(Object.assign(document.createElement('input'), {{ type: 'hidden', name, value }}));
+               document.body.append(form);
+               setTimeout(send);"#
+        );
+        browser.run(&script).await;
+        browser.sees(&format!("got submit=%22%3C%C3%BC%3E%26amp%3B%0D%0A&hidden= {site:?}")).await;
+    }
+    browser.go(port, "/note").await;
+    browser.sees("notes [on]").await;
+}
+
+#[tokio::test]
+async fn a_form_that_a_page_would_alter_is_not_sent_on() {
+    let port = serve(app().0).await;
+    for (form, status) in [("a=%C3%BC", 200), ("a=%FC", 303), (&"a&".repeat(100_000), 303)] {
+        let mut jar = Jar::default();
+        let resume = token(&navigate(&mut jar, port, "POST /on?got", form).await);
+        let reply = navigate(&mut jar, port, "POST /on?got&_sealstore=resume", &resume).await;
+        assert_eq!(reply.status, status);
+    }
+}
+
+#[tokio::test]
+async fn a_marker_in_a_link_hides_no_cookie_that_the_link_would_bring() {
+    let (port, mut jar) = (serve(app().0).await, Jar::default());
+    navigate(&mut jar, port, "GET /note", "").await;
+    let tie = jar.0["__Host-s.b"].clone();
+    jar.0.insert("strict".into(), "1".into());
+    for (site, stays) in [("cross-site", true), ("same-origin", false)] {
+        let headers = [("sec-fetch-mode", "navigate"), ("sec-fetch-site", site)];
+        jar.try_call(port, "GET /note?_sealstore=foreign.cAAAA", "", &headers).await.unwrap();
+        assert_eq!(jar.0["__Host-s.b"], tie, "the blob opens only with this cookie");
+        let seen = jar.try_call(port, "GET /seen?_sealstore=foreign.cAAAA", "", &headers).await;
+        assert!(seen.unwrap().body.contains(&format!("cross-site strict={stays}")));
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_shows_no_pages_can_write_after_clearing() {
+    let (port, mut jar) = (serve(app().0).await, Jar::default());
+    jar.call(port, "POST /note", "resume=a").await;
+    jar.call(port, "POST /clear", "").await;
+    assert!(jar.call(port, "POST /note", "resume=b").await.body.contains("notes [b]"));
+}
+
+#[tokio::test]
+async fn a_redirect_after_a_cross_site_post_is_cross_site_and_may_lead_to_a_download() {
+    let store = StoreConfig::session("s").local_storage().same_site(SameSite::None);
+    let layer = ClientLayer::builder(sealer(&ManualClock::new())).store(store).build().unwrap();
+    let routes = Router::new().route("/", post(async || Redirect::to("//files.app.example/a")));
+    let app = LocalStorage::new(layer).load_at("/", ["s"]).unwrap().wrap(routes);
+    let (port, mut jar) = (serve(app).await, Jar::default());
+    let headers = [("sec-fetch-mode", "navigate"), ("sec-fetch-site", "cross-site")];
+    let loading = jar.try_call(port, "POST /", "", &headers).await.unwrap();
+    let form = token(&loading) + "&blob.s=&host=app.example";
+    let page = navigate(&mut jar, port, "POST /?_sealstore=resume", &form).await;
+    let policy = page.headers.get_all("content-security-policy").iter().next_back().unwrap();
+    let policy = policy.to_str().unwrap();
+    assert!(policy.starts_with("sandbox ") && policy.contains("allow-downloads"));
 }
 
 /// Plays a browser with no script, on HTTP/2, that comes from another site.
@@ -218,7 +299,7 @@ async fn a_waiting_answer_is_released_once_and_only_to_its_user() {
     let last = reports.pop().unwrap();
     let mut signed_out = jar.clone();
     signed_out.call(port, "GET /out", "").await;
-    assert!(!release(&mut signed_out, &last).await.body.contains("ann"));
+    assert_eq!(release(&mut signed_out, &last).await.status, StatusCode::GONE);
 
     assert!(release(&mut jar, &last).await.body.contains("ann's"));
     assert!(release(&mut jar, &last).await.body.contains("data-load"));

@@ -1,7 +1,9 @@
 //! Keeping a request from another origin foreign through the redirects that follow its resumption.
 //!
 //! The browser sees those redirects start at our own page, so it sends them as same-origin and
-//! with every cookie. A last query parameter undoes that. It needs no seal: it only takes away.
+//! with every cookie. A last query parameter undoes that. It has no seal, so anyone can put it in a
+//! link. It must not hide a cookie that the link would have brought, or a handler would take the
+//! state for empty and replace it.
 
 use axum::response::Response;
 use http::header::{COOKIE, HOST, LOCATION, ORIGIN, REFERER, SET_COOKIE};
@@ -70,8 +72,8 @@ impl Foreign {
     }
 
     /// Takes the marker off a request. If the request followed a redirect of ours, it then looks as
-    /// it would have without our page.
-    pub(super) fn restore(parts: &mut Parts) -> Option<Self> {
+    /// it would have without our page. Cookies that are `always_sent` stay, whatever the marker says.
+    pub(super) fn restore(parts: &mut Parts, always_sent: impl Fn(&[u8]) -> bool) -> Option<Self> {
         let text = strip_marker(parts, |marker| marker.strip_prefix(MARKER).map(str::to_owned))?;
         // A page that has the marker in its address passes it on to its forms and scripts.
         let is_redirect = parts.method == Method::GET
@@ -82,9 +84,11 @@ impl Foreign {
         let mut hosts = Hosts::of(parts, None);
         hosts.0.insert(0, host.into());
         parts.headers.remove(REFERER);
-        if kind == "c" {
+        // A browser that calls the request cross-site has already left out what it must.
+        if kind == "c" && parts.headers.get(&FETCH_SITE).is_none_or(|site| site != "cross-site") {
             keep_cookies(&mut parts.headers, |name| {
-                tags.as_bytes().chunks(TAG_LEN).any(|kept| kept == tag(name).as_bytes())
+                always_sent(name)
+                    || tags.as_bytes().chunks(TAG_LEN).any(|kept| kept == tag(name).as_bytes())
             });
             parts.headers.insert(&FETCH_SITE, HeaderValue::from_static("cross-site"));
         } else if !parts.headers.get(&FETCH_SITE).is_some_and(is_foreign) {
@@ -93,15 +97,15 @@ impl Foreign {
         Self::of(&parts.headers, hosts)
     }
 
-    /// Adds the marker to a redirect to this host. `more` names cookies that are yet to be set.
-    pub(super) fn mark(&self, response: &mut Response, more: impl Iterator<Item = String>) {
+    /// Adds the marker to a redirect to this host.
+    pub(super) fn mark(&self, response: &mut Response) {
         let Some(Target { url, host }) = Target::of(response) else { return };
         if host.is_some_and(|host| !self.hosts.0.contains(&tag(host.as_bytes()))) {
             return;
         }
         let lines = response.headers().get_all(SET_COOKIE).iter();
         let set = lines.filter_map(|line| pairs(line.as_bytes()).next()).map(|(name, _)| tag(name));
-        let set: String = set.chain(more.map(|name| tag(name.as_bytes()))).collect();
+        let set: String = set.collect();
         let (kind, tags) = match self.is_cross_site {
             true => ('c', [&*self.tags, &set].concat()),
             false => ('s', String::new()),

@@ -8,6 +8,7 @@ use http::header::{self, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
 
 use super::redirect::Target;
+use super::token::MAX_BODY;
 use super::wire::Envelope;
 use crate::Result;
 use crate::encoding::to_json;
@@ -81,21 +82,50 @@ pub(super) fn already_sent() -> Response {
 
 /// Stands in for a redirect that answers a link. The browser would take the redirect itself for
 /// part of our form, and apply any `form-action` that a proxy has put on the loading page.
-///
-/// A sandboxed page has no origin, so the request that it makes is cross-site for every host.
 pub(super) fn leave(redirect: &Response, to: &Target, script: &str, cross_site: bool) -> Response {
     let [script, url] = [script, &to.url].map(escape);
     let body = format!(
         "<a href=\"{url}\"><script src=\"{script}\" data-role=\"leave\"></script>Continue</a>"
     );
-    let mut page = page(StatusCode::OK, "One moment", &body);
+    stand_in(redirect, &body, cross_site)
+}
+
+/// Stands in for a 307 or 308 that answers the URL-encoded `form`, since the browser would send our
+/// own form on. `None` if a page cannot hold its fields unchanged.
+pub(super) fn forward(
+    redirect: &Response,
+    to: &Target,
+    form: &[u8],
+    script: &str,
+    cross_site: bool,
+) -> Option<Response> {
+    let [script, url] = [script, &to.url].map(escape);
+    let mut body = format!("<form method=\"post\" action=\"{url}\">");
+    for (name, value) in form_urlencoded::parse(form) {
+        let [name, value] = [&*name, &*value].map(escape);
+        let field = format!("<input type=\"hidden\" name=\"{name}\" value=\"{value}\">");
+        body += &field;
+        // The whole page may have to wait for a save.
+        if field.contains(['\0', char::REPLACEMENT_CHARACTER]) || body.len() > MAX_BODY - 1024 {
+            return None;
+        }
+    }
+    body += &format!(
+        "<script src=\"{script}\" data-role=\"forward\"></script><button>Continue</button></form>"
+    );
+    Some(stand_in(redirect, &body, cross_site))
+}
+
+/// A sandboxed page has no origin, so the request that it makes is cross-site for every host.
+fn stand_in(redirect: &Response, body: &str, cross_site: bool) -> Response {
+    let mut page = page(StatusCode::OK, "One moment", body);
     for name in [header::SET_COOKIE, header::HeaderName::from_static("clear-site-data")] {
         for value in redirect.headers().get_all(&name) {
             page.headers_mut().append(&name, value.clone());
         }
     }
     if cross_site {
-        let sandbox = HeaderValue::from_static("sandbox allow-scripts");
+        let sandbox = HeaderValue::from_static("sandbox allow-scripts allow-forms allow-downloads");
         page.headers_mut().append(header::CONTENT_SECURITY_POLICY, sandbox);
     }
     page

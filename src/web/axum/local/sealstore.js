@@ -180,6 +180,10 @@
   const script = document.currentScript;
   if (script?.parentElement instanceof HTMLFormElement && script.dataset.role === "resume") {
     resume(script.parentElement);
+  } else if (script?.parentElement instanceof HTMLFormElement && script.dataset.role === "forward") {
+    // The application names these fields, and a field hides the form's property of the same name.
+    Element.prototype.setAttribute.call(script.parentElement, "hidden", "");
+    HTMLFormElement.prototype.submit.call(script.parentElement);
   } else if (script?.parentElement instanceof HTMLAnchorElement && script.dataset.role === "leave") {
     // As after a redirect, the fragment carries over unless the target has its own.
     const { href } = script.parentElement;

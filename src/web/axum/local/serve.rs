@@ -7,12 +7,12 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use axum::response::{IntoResponse, Redirect, Response};
-use http::header::{ACCEPT_ENCODING, CONTENT_TYPE};
+use http::header::{ACCEPT_ENCODING, CONTENT_TYPE, ORIGIN};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use tower_service::Service;
 
-use super::foreign::{Foreign, Hosts};
+use super::foreign::{Foreign, Hosts, is_foreign};
 use super::load::{loading_page, missing};
 use super::page;
 use super::redirect::Target;
@@ -57,7 +57,8 @@ impl Wrapper {
 
     pub(super) async fn serve(self, router: Router, request: Request) -> Result<Response> {
         let (mut parts, body) = request.into_parts();
-        let (foreign, marker) = (Foreign::restore(&mut parts), Marker::strip(&mut parts));
+        let foreign = Foreign::restore(&mut parts, |name| self.is_sent_with_links(name));
+        let marker = Marker::strip(&mut parts);
         // A page's script may have built this address from its own.
         strip_marker(&mut parts, |_| Some(()));
         let next = if matches!(marker, Some(Marker::Retry | Marker::Last)) {
@@ -108,7 +109,7 @@ impl Wrapper {
         let browser = self.open(&parts);
         let mut response = self.call(router, &browser, visit, parts, body).await?;
         if let Some(foreign) = foreign {
-            self.keep_foreign(&foreign, &mut response);
+            foreign.mark(&mut response);
             response = page::tidied(response, &self.script);
         }
         finish(&browser, page::with_own_headers(response))
@@ -136,10 +137,13 @@ impl Wrapper {
         Ok(response)
     }
 
-    fn keep_foreign(&self, foreign: &Foreign, response: &mut Response) {
-        let sent_across_sites =
-            self.layer.0.stores.iter().filter(|store| store.spec.same_site != SameSite::Strict);
-        foreign.mark(response, sent_across_sites.map(|store| store.spec.name.clone()));
+    /// Whether this is a cookie of ours that comes with a link from another site.
+    fn is_sent_with_links(&self, cookie: &[u8]) -> bool {
+        let specs = self.layer.0.stores.iter().map(|store| &store.spec);
+        specs
+            .filter(|spec| spec.same_site != SameSite::Strict)
+            .filter_map(|spec| cookie.strip_prefix(spec.name.as_bytes()))
+            .any(|suffix| matches!(suffix, [] | [b'.', ..]))
     }
 
     /// The local store that the script calls `key`. Another application's script is refused, since
@@ -233,8 +237,11 @@ impl Wrapper {
             Step::Save(Some(held), stores) => {
                 let secret = held.secret.clone();
                 let ticket = Ticket { browser: &browser, store: &bound_to, secret: &secret };
-                if !ticket.is_in(&parts.headers) {
-                    return self.posted_again(&browser, &visit, &fields, held, &bound_to);
+                match ticket.is_valid(&parts.headers) {
+                    None => return self.posted_again(&browser, &visit, &fields, held, &bound_to),
+                    // Nobody has asked for the request to be made again, least of all a new user.
+                    Some(false) => return Ok(page::already_sent()),
+                    Some(true) => {}
                 }
                 let (page, response) = held.release();
                 let done = (Caller::Page(page.into(), parts.headers), response);
@@ -302,7 +309,16 @@ impl Wrapper {
         let again = request.for_reload().map(|request| (request, names));
         let mut page = Box::new(Page { for_get: request.is_get(), again });
         let (hosts, posted) = (Hosts::of(&parts, fields.get("host")), parts.headers.clone());
-        let Some(body) = request.restore(&mut parts) else { return Ok(page::cannot_resume()) };
+        let Some(content) = request.restore(&mut parts) else { return Ok(page::cannot_resume()) };
+        let body = with_length(&mut parts.headers, content.clone());
+        let form = Some(content).filter(|_| {
+            let kind = parts.headers.get(CONTENT_TYPE);
+            kind.is_some_and(|it| it.as_bytes().starts_with(b"application/x-www-form-urlencoded"))
+        });
+        let is_own = match parts.headers.get(&FETCH_SITE) {
+            Some(site) => !is_foreign(site),
+            None => parts.headers.get(ORIGIN) == posted.get(ORIGIN),
+        };
         let browser = self.open(&parts);
         for (name, _) in stores {
             let store = browser.local(name)?;
@@ -314,13 +330,21 @@ impl Wrapper {
         let visit = Visit { next: None, ..visit };
         let foreign = Foreign::of(&parts.headers, hosts);
         let mut response = self.call(router, &browser, visit.clone(), parts, body).await?;
-        if let Some(foreign) = &foreign {
-            self.keep_foreign(foreign, &mut response);
+        let keeps_body = !page.for_get && matches!(response.status().as_u16(), 307 | 308);
+        if let Some(to) = Target::of(&response).filter(|_| keeps_body) {
+            let forward = |it: Bytes| page::forward(&response, &to, &it, &self.script, !is_own);
+            match form.and_then(forward) {
+                Some(forwarding) => response = forwarding,
+                None => tracing::warn!("a 307 or 308 became 303: a page cannot send this form on"),
+            }
         }
+        if let Some(foreign) = &foreign {
+            foreign.mark(&mut response);
+        }
+        let cross_site = foreign.is_some_and(|foreign| foreign.is_cross_site);
         // The script sends this field, and that page needs it.
-        if let (true, Some(_), Some(to)) = (page.for_get, fields.get("host"), Target::of(&response))
-        {
-            let cross_site = foreign.is_some_and(|foreign| foreign.is_cross_site);
+        let may_leave = (page.for_get || cross_site) && fields.get("host").is_some();
+        if let Some(to) = Target::of(&response).filter(|_| may_leave) {
             (response, page.for_get) =
                 (page::leave(&response, &to, &self.script, cross_site), false);
         }

@@ -43,10 +43,12 @@ impl Ticket<'_> {
         self.set(response, &self.suffix(), &value, LIFETIME);
     }
 
-    pub(super) fn is_in(&self, request: &HeaderMap) -> bool {
+    /// `None` if it has been spent, and `false` if the user has changed since it was issued.
+    pub(super) fn is_valid(&self, request: &HeaderMap) -> Option<bool> {
         let name = [&*self.store.spec().name, &self.suffix()].concat();
         let value = self.value(cookies(request));
-        cookies(request).any(|cookie| cookie == (name.as_bytes(), value.as_bytes()))
+        let copies = cookies(request).filter(|cookie| cookie.0 == name.as_bytes());
+        copies.map(|cookie| cookie.1 == value.as_bytes()).max()
     }
 
     pub(super) fn spend(&self, response: &mut HeaderMap) {

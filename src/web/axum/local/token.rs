@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::response::Response;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
@@ -135,7 +135,7 @@ impl HeldRequest {
     }
 
     /// Turns the resuming POST into the original request, and returns that one's body.
-    pub(super) fn restore(self, parts: &mut Parts) -> Option<Body> {
+    pub(super) fn restore(self, parts: &mut Parts) -> Option<Bytes> {
         parts.method = self.method.parse().ok()?;
         parts.uri = with_query(&parts.uri, self.query.as_deref())?;
         for name in RESTORED {
@@ -145,7 +145,7 @@ impl HeldRequest {
         if let Some(names) = self.cookies {
             keep_cookies(&mut parts.headers, |name| names.iter().any(|kept| kept == name));
         }
-        Some(with_length(&mut parts.headers, self.body.into()))
+        Some(self.body.into())
     }
 }
 
@@ -185,7 +185,7 @@ impl HeldResponse {
     }
 }
 
-pub(super) fn with_length(headers: &mut HeaderMap, body: axum::body::Bytes) -> Body {
+pub(super) fn with_length(headers: &mut HeaderMap, body: Bytes) -> Body {
     headers.remove(TRANSFER_ENCODING);
     headers.insert(CONTENT_LENGTH, body.len().into());
     body.into()
