@@ -1,9 +1,13 @@
 //! Finding out whether a pooler, such as PgBouncer, stands before PostgreSQL. No pooler says so.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use sqlx::postgres::PgConnectOptions;
 use sqlx::{Connection, PgConnection, Row};
+use tokio::time::timeout;
+
+use super::errors::code;
 
 /// A pooler that has no session left for a second client makes it wait.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -15,11 +19,7 @@ pub(super) async fn has_own_session(
     settings: &PgConnectOptions,
 ) -> sqlx::Result<bool> {
     let first = process(ours).await?;
-    let second = tokio::time::timeout(PATIENCE, async {
-        let mut other = PgConnection::connect_with(settings).await?;
-        Ok::<_, sqlx::Error>((process(&mut other).await?, other))
-    });
-    let mut second = second.await.ok().and_then(Result::ok);
+    let mut second = second_client(ours, settings).await?;
     let mut is_own = true;
     // Uneven turns, so that a pooler which hands out its sessions in a circle cannot keep in step.
     for turn in [1, 2, 1, 3] {
@@ -34,6 +34,32 @@ pub(super) async fn has_own_session(
         _ = other.close().await;
     }
     Ok(is_own)
+}
+
+/// Another client and its process. One client alone cannot tell a quiet pooler from a server, so
+/// this gives none only where sessions are evidently not shared.
+async fn second_client(
+    ours: &mut PgConnection,
+    settings: &PgConnectOptions,
+) -> sqlx::Result<Option<(i32, PgConnection)>> {
+    let mut other = match PgConnection::connect_with(settings).await {
+        // PostgreSQL itself has no room, so each client takes one of its sessions.
+        Err(error) if code(&error) == "53300" => return Ok(None),
+        other => other?,
+    };
+    let theirs = {
+        let mut question = pin!(process(&mut other));
+        match timeout(PATIENCE, &mut question).await {
+            Ok(theirs) => Some(theirs),
+            // A pooler that shares sessions may only be busy. It serves its clients in order, so
+            // it would not answer ours and leave this one waiting.
+            Err(_) => {
+                process(ours).await?;
+                timeout(PATIENCE / 2, question).await.ok()
+            }
+        }
+    };
+    Ok(theirs.transpose()?.map(|theirs| (theirs, other)))
 }
 
 async fn process(connection: &mut PgConnection) -> sqlx::Result<i32> {

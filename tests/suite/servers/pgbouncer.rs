@@ -1,6 +1,7 @@
 //! PostgreSQL behind PgBouncer.
 
 use futures_util::future::{join_all, select};
+use sealstore::backend::sql;
 use sealstore::storage::conformance;
 use sealstore::{Error, ManualClock, StorageExt};
 use sqlx::Connection;
@@ -8,8 +9,8 @@ use sqlx::postgres::{PgConnectOptions, PgConnection};
 
 use super::launch::{Server, options};
 use super::sql_load::on_own_pool;
-use crate::support::assert_err;
 use crate::support::process::{Process, free_port, program, run};
+use crate::support::{assert_err, eventually};
 
 /// Starts a PgBouncer with stock settings but for `settings`, and returns its URL.
 fn pgbouncer(server: &mut Server, settings: &str) -> String {
@@ -57,6 +58,20 @@ async fn session_mode_works_and_the_others_are_refused() {
     let store = options().max_connections(1).connect(&url).await.unwrap();
     assert_eq!(store.read("c", "k").await.unwrap().unwrap().value, "v");
 
+    // One client alone cannot tell the mode, so a full pooler is not assumed to be safe.
+    let url = pgbouncer(&mut server, "pool_mode = transaction\nmax_client_conn = 1");
+    eventually("the check meets the limit", async || {
+        let outcome = options().connect(&url).await.map(drop);
+        matches!(outcome.unwrap_err(), Error::Unavailable(why) if why.contains("max_client_conn"))
+    })
+    .await;
+    server
+        .sql("CREATE ROLE lone LOGIN CONNECTION LIMIT 1; GRANT ALL ON StorageRecords TO lone")
+        .await;
+    let lone = sqlx::postgres::PgPoolOptions::new().max_connections(1);
+    let lone = lone.connect(&server.url.replace("test@", "lone@")).await.unwrap();
+    sql::open(lone, &options()).await.unwrap().put("c", "k", "v", None).await.unwrap();
+
     for settings in [
         "pool_mode = transaction\nignore_startup_parameters = extra_float_digits",
         "pool_mode = transaction\nserver_round_robin = 1",
@@ -82,6 +97,26 @@ async fn session_mode_works_and_the_others_are_refused() {
         select(Box::pin(crowd(&url)), Box::pin(repeatedly)).await;
         refused().await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs servers"]
+async fn a_busy_pooler_is_not_taken_for_one_in_session_mode() {
+    let mut server = Server::postgres();
+    let tracking = if minor_version() < 21 { "" } else { "max_prepared_statements = 0" };
+    let settings = format!("pool_mode = transaction\ndefault_pool_size = 1\n{tracking}");
+    let url = pgbouncer(&mut server, &settings);
+    let settings = url.parse::<PgConnectOptions>().unwrap().extra_float_digits(None);
+    let mut other = PgConnection::connect_with(&settings).await.unwrap();
+    // It takes the only session before each of our first three questions. The third is the second
+    // client's.
+    let busy = async {
+        for _ in 0..3 {
+            sqlx::raw_sql("SELECT pg_sleep(1.5)").execute(&mut other).await.unwrap();
+        }
+    };
+    let ((), outcome) = tokio::join!(busy, async { options().connect(&url).await });
+    assert_err!(outcome, Error::Config(why) if why.contains("pool_mode"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
