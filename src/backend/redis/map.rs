@@ -114,8 +114,8 @@ impl Map {
         any.unwrap_or_else(|| Err(Fault::outage("no server holds any slot")))
     }
 
-    /// Without a recent word from the Sentinels, a primary that still has all its replicas cannot
-    /// have been replaced by one of them.
+    /// Without a recent word from the Sentinels, a primary that still hears from all its replicas
+    /// cannot have been replaced by one of them.
     pub(super) fn vouches_for(&self, node: &Node) -> bool {
         let Some(Warrant { until, replicas }) = self.warrant else { return true };
         let has_all = || node.reads.facts().and_then(|facts| facts.replicas) >= Some(replicas);

@@ -12,12 +12,15 @@ use crate::backend::remote::Remote;
 pub(super) const WRONG_PASSWORD: &str = "the server refused the user name or password";
 pub(super) const NO_PASSWORD: &str = "the URL has a password, but the server has no password set";
 
+/// A replica reports each second, and Redis counts the time since then in whole seconds.
+const MAX_LAG_SECONDS: u64 = 2;
+
 /// What a server says of itself.
 #[derive(Clone, Copy)]
 pub(super) struct Facts {
     pub(super) eviction: Eviction,
     pub(super) durable: bool,
-    /// How many replicas are connected, if it says.
+    /// How many replicas it has lately heard from, if it says.
     pub(super) replicas: Option<u32>,
 }
 
@@ -128,7 +131,7 @@ impl Target {
             Some(_) => Eviction::On,
             None => hidden,
         };
-        let replicas = field("connected_slaves").and_then(|count| count.parse().ok());
+        let replicas = field("connected_slaves").map(|_| replicas_in_touch(&info));
         Ok(Facts { eviction, durable, replicas })
     }
 
@@ -165,6 +168,15 @@ impl Target {
             other => other,
         })
     }
+}
+
+/// `connected_slaves` would not do: it counts a replica that was cut off in silence, and may have
+/// been promoted since, until `repl-timeout` has passed.
+fn replicas_in_touch(info: &str) -> u32 {
+    let replicas =
+        info.lines().filter(|line| line.starts_with("slave") && line.contains("state=online"));
+    let lags = replicas.filter_map(|line| line.split(',').find_map(|it| it.strip_prefix("lag=")));
+    lags.map(|lag| u32::from(lag.parse().is_ok_and(|lag: u64| lag <= MAX_LAG_SECONDS))).sum()
 }
 
 /// Returns why a login that is not required was refused.

@@ -145,6 +145,32 @@ async fn without_sentinels_a_primary_serves_while_it_has_all_its_replicas() {
     eventually("it is in doubt", async || store.read("c", "k").await.is_err()).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis"]
+async fn a_replica_that_is_cut_off_in_silence_does_not_vouch_for_its_primary() {
+    let mut server = Server::empty();
+    let primary = server.start_redis("");
+    let path = Relay::start(primary).await;
+    let second = replica(&mut server, path.port).await;
+    let watcher = sentinel(&mut server, primary, "");
+    eventually("the sentinel knows the replica", async || {
+        redis_cli(watcher, "sentinel master main").contains("num-slaves\n1")
+    })
+    .await;
+    server.url = format!("redis+sentinel://127.0.0.1:{watcher}/main");
+    let store = server.connect().await;
+    server.processes[2].kill();
+    store.put("c", "k", "old", None).await.unwrap();
+
+    path.forget_connections();
+    redis_cli(second, "replicaof no one");
+    put_on(second, "new").await;
+    // A revocation list's default limit on staleness.
+    tokio::time::sleep(SECOND * 5).await;
+    assert!(redis_cli(primary, "info replication").contains("connected_slaves:1"));
+    assert_err!(store.read("c", "k").await, Error::Unavailable(why) if why.contains("Sentinel"));
+}
+
 #[tokio::test]
 #[ignore = "needs Redis"]
 async fn eviction_that_is_turned_on_or_off_later_shows_by_the_next_call() {
