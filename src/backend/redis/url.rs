@@ -54,6 +54,12 @@ struct Files {
 impl RedisUrl {
     pub(super) fn parse(scheme: &str, rest: &str) -> Result<Self> {
         let (rest, fragment) = rest.split_once('#').unwrap_or((rest, ""));
+        if fragment.contains('=') {
+            return Err(refuse(
+                "a raw `#` cuts off settings, which have never applied; write it as %23, or \
+                 remove it and all that follows",
+            ));
+        }
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let mut url = match scheme {
             "redis+unix" => Self::socket(place)?,

@@ -20,6 +20,8 @@ async fn a_setting_that_would_move_the_data_or_cannot_be_honoured_is_refused() {
         ("redis", "?sentinelMasterId=main", &["redis+sentinel://"]),
         ("redis", "?keyPrefix=idp", &["keyPrefix", "for_app"]),
         ("redis", "?timeout=5;db=3", &["database 3"]),
+        ("redis", "?client_name=idp#1&ssl=true", &["%23"]),
+        ("redis", "/0#main?db=3", &["%23"]),
         ("redis", "?ssl=perhaps", &["true or false"]),
         ("redis", "?ssl_ca_certs=ca.pem", &["rediss://"]),
         ("rediss", "?ssl_ca_certs=absent.pem", &["ssl_ca_certs"]),
