@@ -99,6 +99,14 @@ pub enum Error {
     /// A lease has ended or passed to another holder.
     #[error("the lease is no longer held")]
     LeaseLost,
+
+    /// This needs a signed-in user, or the account may not sign in.
+    #[error("nobody is signed in")]
+    NotSignedIn,
+
+    /// The user has as many sessions as [are allowed](crate::state::Sessions::limit).
+    #[error("this user is signed in on too many devices; sign out on one of them first")]
+    TooManySessions,
 }
 
 impl Error {

@@ -26,7 +26,10 @@ pub use lockout::Lockout;
 pub use pairwise::Pairwise;
 pub use replay::ReplayCache;
 pub use revocation::{Revocations, RevocationsBuilder};
-pub use session::{Authentication, ServiceSession, Session, SessionData, SessionInfo, Sessions};
+pub use session::{
+    Authentication, Device, Field, ServiceSession, Session, SessionData, SessionInfo, Sessions,
+    SignIn, WhenFull,
+};
 pub use ticket::Tickets;
 
 use std::time::Duration;

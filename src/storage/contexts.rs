@@ -2,6 +2,8 @@
 
 pub(crate) const SESSIONS: &str = "sealstore.session";
 pub(crate) const SESSIONS_BY_SERVICE: &str = "sealstore.session.service";
+pub(crate) const SESSIONS_BY_USER: &str = "sealstore.session.user";
+pub(crate) const FEEDS: &str = "sealstore.feed";
 pub(crate) const TOWER_SESSIONS: &str = "sealstore.tower";
 pub(crate) const OVERFLOW: &str = "sealstore.overflow";
 pub(crate) const OVERFLOW_FAMILIES: &str = "sealstore.overflow.family";
@@ -17,7 +19,9 @@ pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or
 /// joins again.
-pub(crate) const REPLACEABLE: [&str; 11] = [
+pub(crate) const REPLACEABLE: [&str; 13] = [
+    SESSIONS_BY_USER,
+    FEEDS,
     SESSIONS,
     SESSIONS_BY_SERVICE,
     TOWER_SESSIONS,

@@ -5,6 +5,7 @@ pub mod conformance;
 pub(crate) mod contexts;
 pub(crate) mod eviction;
 mod ext;
+pub(crate) mod feed;
 mod shared;
 mod types;
 

@@ -16,7 +16,7 @@ use super::session::{Front, SessionCookies};
 use super::store::{Store, TiedTo};
 use super::transport::{Address, Cookie, Jar, Local, Outgoing, Overflow, Transport};
 use crate::backend::ClientStore;
-use crate::state::session::{Current, Together};
+use crate::state::session::{Current, Look, Together};
 use crate::state::{Consent, Session, Sessions};
 use crate::{Error, Result};
 
@@ -69,16 +69,31 @@ impl Browser {
 
     /// The session, for code that does not use the extractor. See [`Sessions::load`] on `binding`.
     pub async fn session(&self, binding: Option<&str>) -> Result<Session> {
-        self.open_session(binding)?.await
+        self.open_session(binding, Look::Active)?.await
+    }
+
+    /// [`session`](Self::session) for a request that must not keep the session from going idle.
+    pub async fn passive_session(&self, binding: Option<&str>) -> Result<Session> {
+        self.open_session(binding, Look::Passive)?.await
+    }
+
+    /// The session under the layer's own binding.
+    pub(super) fn session_of(
+        &self,
+        request: &Parts,
+        look: Look,
+    ) -> Result<impl Future<Output = Result<Session>> + use<>> {
+        self.open_session(self.binding(request)?.as_deref(), look)
     }
 
     pub(super) fn open_session(
         &self,
         binding: Option<&str>,
+        look: Look,
     ) -> Result<impl Future<Output = Result<Session>> + use<>> {
         let (level, sessions) = self.sessions()?;
         level.0.jar.note_read()?;
-        Ok(sessions.open(level.current()?, binding))
+        Ok(sessions.open(level.current()?, binding, look))
     }
 
     /// The decisions of `user`.
@@ -141,6 +156,12 @@ impl Browser {
                 front.take_back_sign_in();
             }
         }
+    }
+
+    /// Whether a layer further out is yet to add a sign-in or a sign-out to the response.
+    pub(super) fn signs_further_out(&self) -> bool {
+        let signs = |it: &Opened| it.front.as_ref().is_some_and(|front| front.signs());
+        self.joined().is_some() && self.root().0.opened.lock().iter().any(signs)
     }
 
     /// The level that writes this one's response.

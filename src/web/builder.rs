@@ -30,7 +30,7 @@ impl ClientLayer {
         ClientLayerBuilder {
             sealer,
             stores: Vec::new(),
-            scope: Scope { secure: true, domain: None },
+            scope: Scope { secure: true, domain: None, partitioned: false },
             budget: Budget::default(),
             sessions: None,
             consents: None,
@@ -75,6 +75,16 @@ impl ClientLayerBuilder {
         self
     }
 
+    /// For pages that other sites show in a frame. The cookies become `Partitioned`, so they work
+    /// where third-party cookies are blocked, and each embedding site has its own.
+    ///
+    /// `SameSite` then defaults to `None`, so defend against request forgery yourself. The names
+    /// change, so adding or removing this setting signs everyone out.
+    pub fn partitioned(mut self) -> Self {
+        self.scope.partitioned = true;
+        self
+    }
+
     /// The most bytes of `Set-Cookie` that all stores together add to one response.
     ///
     /// A response that signs in or out, or converts a session, may take 300 more. The default, 3,500, suits stock nginx.
@@ -98,6 +108,10 @@ impl ClientLayerBuilder {
         if let Some(sessions) = &self.sessions {
             self.require(StoreConfig::session(SESSION_STORE).lifetime(sessions.lifetime()?))?;
         }
+        if let Some(sessions) = &self.sessions {
+            let store = self.stores.iter().find(|it| it.name == SESSION_STORE && it.persistent);
+            sessions.warn(store.map(|store| store.lifetime));
+        }
         if let Some(consents) = &self.consents {
             self.require(StoreConfig::persistent(CONSENT_STORE, consents.checked_lifetime()?))?;
         }
@@ -111,7 +125,7 @@ impl ClientLayerBuilder {
             if checked.iter().any(|earlier| earlier.name == store.name) {
                 return Err(Error::Config(format!("store `{}` is added twice", store.name)));
             }
-            checked.push(Arc::new(store.check(&sealer, &scope, sessions.is_some())?));
+            checked.push(Arc::new(store.check(&sealer, &scope, sessions.as_ref())?));
         }
         let local = checked.iter().filter(|store| store.is_local);
         let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None))).sum();

@@ -23,10 +23,10 @@ pub(super) const CONSENT_STORE: &str = "consent";
 #[must_use]
 pub struct StoreConfig {
     pub(super) name: String,
-    persistent: bool,
+    pub(super) persistent: bool,
     pub(super) lifetime: Duration,
     compress: bool,
-    same_site: SameSite,
+    same_site: Option<SameSite>,
     pub(super) local: bool,
     reseal: bool,
     tied: bool,
@@ -48,13 +48,12 @@ impl StoreConfig {
     ///
     /// `name` is 1 to 128 ASCII letters, digits, `-` or `_`, and becomes the cookie's name.
     pub fn session(name: impl Into<String>) -> Self {
-        let (name, same_site) = (name.into(), SameSite::Lax);
         Self {
-            name,
+            name: name.into(),
             persistent: false,
             lifetime: DAY,
             compress: false,
-            same_site,
+            same_site: None,
             local: false,
             reseal: false,
             tied: false,
@@ -82,7 +81,7 @@ impl StoreConfig {
 
     /// Sets the cookie's `SameSite` attribute.
     pub fn same_site(mut self, same_site: SameSite) -> Self {
-        self.same_site = same_site;
+        self.same_site = Some(same_site);
         self
     }
 
@@ -117,8 +116,11 @@ impl StoreConfig {
         self,
         sealer: &Sealer,
         scope: &Scope,
-        has_sessions: bool,
+        sessions: Option<&Sessions>,
     ) -> Result<StoreSettings> {
+        let (has_sessions, usual) =
+            (sessions.is_some(), if scope.partitioned { SameSite::None } else { SameSite::Lax });
+        let same_site = self.same_site.unwrap_or(usual);
         check_label("a store's name", &self.name, 128)?;
         let refuse = |why: &str| Err(Error::Config(format!("store `{}`: {why}", self.name)));
         if self.name.starts_with("__") {
@@ -127,7 +129,7 @@ impl StoreConfig {
         if !(Duration::from_secs(1)..=LONGEST_COOKIE).contains(&self.lifetime) {
             return refuse("its lifetime must be from 1 second to 400 days");
         }
-        if self.same_site == SameSite::None && !scope.secure {
+        if same_site == SameSite::None && !scope.secure {
             return refuse("browsers drop a `SameSite=None` cookie over plain HTTP");
         }
         if self.local && self.overflow.is_some() {
@@ -140,20 +142,25 @@ impl StoreConfig {
         if self.reseal && holds_sessions {
             return refuse("with `reseal_on_read`, a slow read could bring back an earlier user");
         }
+        let rules = sessions.filter(|_| holds_sessions).map(Sessions::rules);
+        if self.local && rules.is_some_and(|rules| rules.remember_for.is_some()) {
+            return refuse("`remember_for` needs sessions in cookies, and not in local storage");
+        }
         let name = [scope.prefix(), &in_browser(sealer.app(), &self.name)].concat();
-        let purpose = |name: &str| {
-            let purpose = Purpose::new(&format!("cookie:{name}"), self.lifetime)?;
+        let purpose = |name: &str, lifetime| {
+            let purpose = Purpose::new(&format!("cookie:{name}"), lifetime)?;
             Ok(purpose.compress_if(self.compress).max_len(MAX_PAYLOAD))
         };
         let spec = CookieSpec {
-            purpose: purpose(&name)?,
+            purpose: purpose(&name, self.lifetime)?,
+            lasting: None,
             store: name.clone(),
             name,
             tagged: false,
             uncounted: 0,
-            attributes: scope.attributes(self.same_site),
+            attributes: scope.attributes(same_site),
             domain: scope.bare_domain().map(Into::into),
-            same_site: self.same_site,
+            same_site,
             persistent: self.persistent,
             lifetime: self.lifetime,
             sealer: sealer.clone(),
@@ -161,8 +168,9 @@ impl StoreConfig {
             grace: MINUTE,
             overflow: self.overflow.map(|Overflow(server)| server),
         };
-        let session = (holds_sessions && !self.local)
-            .then(|| SessionSpecs::new(&spec, scope.attributes(SameSite::None), purpose));
+        let session = rules.filter(|_| !self.local).map(|rules| {
+            SessionSpecs::new(&spec, rules, scope.attributes(SameSite::None), purpose)
+        });
         Ok(StoreSettings {
             name: self.name,
             session: session.transpose()?.map(Arc::new),

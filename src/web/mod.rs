@@ -13,23 +13,29 @@ mod budget;
 mod builder;
 mod caching;
 mod config;
+mod guard;
 mod layer;
 mod request;
+mod return_to;
 mod scope;
 mod session;
 mod store;
 #[cfg(feature = "tower-sessions")]
 mod tower_sessions;
 mod transport;
+mod views;
 
 #[cfg(feature = "axum")]
-pub use self::axum::{LoadLayer, LoadService, LocalStorage};
+pub use self::axum::{GuardService, LoadLayer, LoadService, LocalStorage};
 pub use browser::Browser;
 pub use builder::ClientLayerBuilder;
 pub use config::StoreConfig;
+pub use guard::Guard;
 pub use layer::{ClientLayer, ClientService, ResponseFuture};
 pub use request::SameSite;
+pub use return_to::ReturnTo;
 #[cfg(fuzzing)]
 pub(crate) use session::fuzz_forms;
 #[cfg(feature = "tower-sessions")]
 pub use tower_sessions::TowerSessionStore;
+pub use views::{PassiveSession, SignedIn};

@@ -66,9 +66,6 @@ impl Store {
         if let Some(content) = self.content.lock().clone() {
             return Ok(content);
         }
-        if self.may_overwrite() {
-            self.transport.do_without();
-        }
         let mut arrival = self.transport.load(now).await?;
         // The blob's own expiry may come from a longer lifetime than today's.
         if RecordMap::written_at(arrival.plaintext())

@@ -16,6 +16,7 @@
 )]
 mod support;
 
+mod accounts;
 mod apps;
 mod architecture;
 #[cfg(feature = "tower-sessions")]

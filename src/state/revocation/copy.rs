@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
 
 use hashbrown::HashSet;
 
@@ -110,6 +111,11 @@ impl LocalCopy {
             fork: None,
             page_stamps: [0; 2],
         }
+    }
+
+    /// A clock that has jumped back makes the copy stale too.
+    pub(super) fn age(&self, now: Timestamp) -> Duration {
+        now.since(self.refreshed).max(self.refreshed.since(now))
     }
 
     pub(super) fn has_any(&self, targets: &[(Target, u64)], now: Timestamp) -> bool {

@@ -12,11 +12,14 @@ use super::writer::{Revocation, Writer};
 use crate::background::{Outage, check_interval};
 use crate::clock::LONGEST_COOKIE;
 use crate::state::CLOCK_MARGIN;
+use crate::storage::Backoff;
 use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most writes that one refresh makes to mend or shorten the log.
 const MAX_STEPS: usize = 1024;
+/// Were the log new, a stamp by the clock alone could be below that of a session from a faster one.
+const SWEEP_LEAD: Duration = CLOCK_MARGIN.saturating_add(Duration::from_millis(1));
 
 /// Revoked sessions and token ids. Each node keeps a copy, so a check costs no round trip.
 ///
@@ -157,10 +160,39 @@ impl Revocations {
 
     /// Ends the sessions that `target` has so far, whatever settings and clocks they began under.
     pub(crate) async fn add_sweeping(&self, target: Target) -> Result<()> {
-        // Were the log new, its stamp could be below that of a session from a faster clock.
-        let lead = CLOCK_MARGIN + Duration::from_millis(1);
-        self.write(Revocation { target, until: self.end_of_any_session() + CLOCK_MARGIN, lead })
-            .await
+        let until = self.end_of_any_session() + CLOCK_MARGIN;
+        self.write(Revocation { target, until, lead: SWEEP_LEAD }).await
+    }
+
+    /// [`add_sweeping`](Self::add_sweeping), if `is_entitled` holds by all that the log has until
+    /// then. Returns the stamp of a session that this entry spares and any later one ends.
+    pub(crate) async fn add_sweeping_if(
+        &self,
+        target: Target,
+        is_entitled: impl Fn() -> bool,
+    ) -> Result<Option<u64>> {
+        let (Inner { reader, writer, .. }, mut backoff) = (&*self.0, Backoff::default());
+        let _turn = writer.turn.lock().await;
+        loop {
+            reader.read().await?;
+            let seen = reader.stamp();
+            if !is_entitled() {
+                return Ok(None);
+            }
+            let until = self.end_of_any_session() + CLOCK_MARGIN;
+            let mut entry = Entry { target, stamp: seen, until };
+            let append = |head: &mut Head| {
+                let is_unchanged = head.stamp == seen;
+                entry.stamp = head.next_stamp(self.now() + SWEEP_LEAD);
+                head.entries.push(entry);
+                is_unchanged
+            };
+            if let Some(written) = reader.log.change(seen, append).await? {
+                reader.wrote(&[entry], &written, true);
+                return Ok(Some(entry.stamp));
+            }
+            backoff.wait().await?;
+        }
     }
 
     /// No timeout may be longer than a browser keeps a cookie.
@@ -200,19 +232,23 @@ impl Revocations {
     pub(crate) fn judge(&self, targets: &[(Target, u64)], session: Option<u64>) -> Verdict {
         let (now, settings) = (self.now(), &self.0.settings);
         let copy = self.0.reader.copy.read();
-        // A clock that has jumped back makes the copy stale too.
-        let age = now.since(copy.refreshed).max(copy.refreshed.since(now));
         // Only a stolen key makes a stamp from the future, which would outlast every revocation.
         let horizon = (now + CLOCK_MARGIN * 2).as_millis().max(copy.stamp);
         if copy.has_any(targets, now) || session.is_some_and(|stamp| copy.loss() > Some(stamp)) {
             Verdict::Ended
         } else if session > Some(horizon) {
             Verdict::Unknown
-        } else if age > settings.max_staleness || settings.ask_every_time {
+        } else if copy.age(now) > settings.max_staleness || settings.ask_every_time {
             Verdict::NeedsRefresh
         } else {
             Verdict::Valid
         }
+    }
+
+    /// Whether the copy must not be trusted until it has been refreshed.
+    pub(crate) fn is_too_stale(&self) -> bool {
+        let Settings { fail_open, max_staleness, .. } = self.0.settings;
+        !fail_open && self.0.reader.copy.read().age(self.now()) > max_staleness
     }
 
     /// The stamp for a session that begins now. No known entry ends it, and every later one does.

@@ -6,14 +6,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use futures_util::future::ready;
 use parking_lot::Mutex;
 
-use super::fields::{Contents, Fields};
-use super::home::{Claim, Found, Held, Home, Which};
+use super::fields::{Contents, Fields, Found, OnServer};
+use super::home::{Held, Home, Which};
+use super::notes::Notes;
+use super::roster::{Roster, Standing};
 use super::rules::Rules;
 use super::server::Server;
 use crate::encoding::random_id;
-use crate::state::CLOCK_MARGIN;
-use crate::state::revocation::{Target, Verdict};
-use crate::storage::{Backoff, Doubt};
+use crate::storage::Backoff;
 use crate::{Clock, Error, Result, Timestamp};
 
 pub(crate) struct Current {
@@ -33,8 +33,29 @@ pub(super) struct Viewer {
 }
 
 pub(super) struct State {
-    home: Box<dyn Home>,
+    pub(super) home: Box<dyn Home>,
     known: Option<Known>,
+    /// Whether the request has asked not to count as activity.
+    is_passive: bool,
+}
+
+/// How a request looks at its session.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Look {
+    /// It counts as activity, unless the request is passive.
+    Active,
+    /// This look does not count.
+    Quiet,
+    /// Nothing in the request counts from here on.
+    Passive,
+}
+
+/// How much of what the request has found out is asked again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Again {
+    Nothing,
+    Record,
+    RecordAndAccount,
 }
 
 /// The session as this request last saw it.
@@ -48,7 +69,7 @@ struct Known {
 impl Current {
     pub(crate) fn new(home: impl Home + 'static) -> Self {
         let clock = home.clock().clone();
-        let state = State { home: Box::new(home), known: None }.into();
+        let state = State { home: Box::new(home), known: None, is_passive: false }.into();
         Self { clock, binding: Mutex::default(), is_unfinished: false.into(), state }
     }
 
@@ -79,51 +100,63 @@ impl Viewer {
         Arc::ptr_eq(&self.rules, &other.rules) && self.binding == other.binding
     }
 
-    pub(super) fn server(&self) -> Option<Server<'_>> {
-        self.rules.server.as_deref().map(Server)
+    pub(super) fn server(&self) -> Option<&Server> {
+        self.rules.server.as_ref()
     }
 
-    /// Makes a session's id useless on every node.
-    async fn end(&self, claim: &Claim, now: Timestamp) -> Result<()> {
-        match (self.server().filter(|_| claim.is_on_server), &self.rules.revocations) {
-            (Some(server), _) => server.delete(&claim.id).await,
-            // Anyone can make anonymous sessions, so those must not fill the list.
-            (None, Some(list)) if !claim.is_anonymous && now < claim.ends + CLOCK_MARGIN => {
-                let target = Target::session(&claim.id);
-                match list.judge(&[(target, 0)], None) {
-                    Verdict::Ended => Ok(()),
-                    _ => list.add(target, claim.ends).await,
-                }
+    fn roster<'a>(&'a self, session: &'a Fields) -> Option<Roster<'a>> {
+        Roster::of(&self.rules, session.user.as_deref()?, None)
+    }
+
+    /// Whether the application still accepts the session's user and credential.
+    async fn has_account(&self, session: &Fields) -> Result<bool> {
+        let (Some(ask), Some(user)) = (&self.rules.account, &session.user) else { return Ok(true) };
+        let (credential, notes) = (ask(user.to_string()).await?, Notes::of(session)?);
+        Ok(credential.is_some_and(|credential| notes.is_for(&session.id, &credential)))
+    }
+
+    /// Lists a session on a server that began before the list did, or found it full. `None` means
+    /// that it has been ended meanwhile.
+    async fn enlist(&self, server: &Server, found: Found) -> Result<Option<Found>> {
+        let Some(roster) = self.roster(&found.fields) else { return Ok(Some(found)) };
+        match roster.visit(&found).await? {
+            Standing::Ended => Ok(None),
+            Standing::Unlisted => Ok(Some(found)),
+            Standing::Listed => {
+                let listed = Found { fields: Arc::new(found.fields.listed(true)), ..found.clone() };
+                Ok(server.write(listed).await.ok().flatten().or(Some(found)))
             }
-            (None, _) => Ok(()),
         }
-    }
-
-    /// Whether ending a session takes more than removing its cookies.
-    fn can_end(&self) -> bool {
-        self.rules.server.is_some() || self.rules.revocations.is_some()
     }
 }
 
 impl State {
-    fn now(&self) -> Timestamp {
+    pub(super) fn now(&self) -> Timestamp {
         self.home.clock().now()
+    }
+
+    /// The session as this request last saw it.
+    pub(super) fn found(&self, viewer: &Viewer) -> Option<&Found> {
+        self.known(viewer).map(|known| &known.found)
+    }
+
+    pub(super) fn forget(&mut self) {
+        self.known = None;
     }
 
     fn known(&self, viewer: &Viewer) -> Option<&Known> {
         self.known.as_ref().filter(|known| known.viewer.is(viewer))
     }
 
-    fn remember(&mut self, viewer: &Viewer, found: Found, since: Timestamp) -> Arc<Fields> {
-        let fields = found.fields.clone();
-        self.known = Some(Known { viewer: viewer.clone(), found, since });
-        fields
+    pub(super) fn remember(&mut self, viewer: &Viewer, found: Found, since: Timestamp) -> Found {
+        self.known = Some(Known { viewer: viewer.clone(), found: found.clone(), since });
+        found
     }
 
     /// Who is signed in. It fails if the browser withheld that.
     pub(super) async fn user(&mut self, viewer: &Viewer) -> Result<Option<Arc<str>>> {
         if self.known(viewer).is_none()
-            && self.load(viewer, false).await?.is_none()
+            && self.load(viewer, Again::Nothing, Look::Active).await?.is_none()
             && self.home.is_withheld()
         {
             return Err(Error::Withheld);
@@ -133,10 +166,10 @@ impl State {
 
     /// The browser's valid session. One that has ended is left alone, since removing it from a slow
     /// request could remove a newer one.
-    async fn find(
+    pub(super) async fn find(
         &mut self,
         viewer: &Viewer,
-        afresh: bool,
+        again: Again,
         now: Timestamp,
     ) -> Result<Option<Found>> {
         for which in [Which::First, Which::Second] {
@@ -144,12 +177,19 @@ impl State {
             let known = self.known(viewer).filter(|known| *known.found.fields.id == *held.id());
             let found = match (held, viewer.server(), known) {
                 (Held::Whole(found), None, _) => Some(found),
-                (Held::Handle(..), Some(_), Some(known)) if !afresh => Some(known.found.clone()),
-                (Held::Handle(id, _), Some(server), _) => server.read(&id, now).await?,
+                (Held::Handle { .. }, Some(_), Some(known)) if again == Again::Nothing => {
+                    Some(known.found.clone())
+                }
+                (Held::Handle { id, is_remembered, .. }, Some(server), _) => {
+                    // A remembered cookie opens under older keys, so it must not lead to another kind.
+                    let found = server.read(&id, now).await?;
+                    found.filter(|found| found.fields.is_remembered || !is_remembered)
+                }
                 // Sessions have moved to a server, or from one.
                 _ => None,
             };
-            let Some(found) = found.filter(|found| found.fields.binding == viewer.binding) else {
+            let Some(mut found) = found.filter(|found| found.fields.binding == viewer.binding)
+            else {
                 continue;
             };
             // A session does not go idle in the middle of a request, unless that takes as long.
@@ -157,38 +197,82 @@ impl State {
             if let Some(known) = known.filter(|known| known.since > activity.seen) {
                 activity = viewer.rules.activity(&found.fields, known.since);
             }
-            if viewer.rules.is_valid(&found.fields, activity, now).await? {
-                return Ok(Some(found));
+            if !viewer.rules.is_valid(&found.fields, activity, now).await? {
+                continue;
             }
+            let is_new = known.is_none();
+            if (is_new || again == Again::RecordAndAccount)
+                && !viewer.has_account(&found.fields).await?
+            {
+                continue;
+            }
+            if let Some(server) = viewer.server()
+                && (is_new && found.fields.user.is_some() && !found.fields.on_server.is_listed)
+            {
+                let Some(listed) = Box::pin(viewer.enlist(server, found)).await? else { continue };
+                found = listed;
+            }
+            return Ok(Some(found));
         }
         Ok(None)
     }
 
-    /// Finds the session, and renews it if that is due. A server is asked once in a request, unless
-    /// `afresh`.
+    /// Finds the session, and renews it if that is due.
     pub(super) async fn load(
         &mut self,
         viewer: &Viewer,
-        afresh: bool,
-    ) -> Result<Option<Arc<Fields>>> {
-        let (rules, now) = (&viewer.rules, self.now());
-        let mut found = self.find(viewer, afresh, now).await?;
-        if let (Some(server), Some(old)) = (viewer.server(), &found)
-            && rules.is_due(&old.fields, old.activity, now)
-        {
-            match Box::pin(server.renew(old, rules.activity(&old.fields, now))).await {
-                Ok(renewed) => found = renewed,
+        again: Again,
+        look: Look,
+    ) -> Result<Option<Found>> {
+        self.is_passive |= look == Look::Passive;
+        let (now, renews) = (self.now(), look == Look::Active && !self.is_passive);
+        let mut found = self.find(viewer, again, now).await?;
+        if let Some(valid) = &mut found {
+            match self.accept(viewer, valid, renews, now).await {
+                Ok(true) => {}
+                Ok(false) => found = None,
                 Err(error) => tracing::warn!(%error, "could not renew a session"),
             }
         }
-        let Some(mut found) = found else {
+        let Some(found) = found else {
             self.known.take_if(|known| known.viewer.is(viewer));
             return Ok(None);
         };
-        if let Err(error) = self.home.accept(rules, &mut found, now).await {
-            tracing::warn!(%error, "could not renew a session");
+        // Looking again and again must not keep it from going idle.
+        let since = match self.known(viewer) {
+            _ if !self.is_passive => now,
+            Some(known) if known.found.fields.id == found.fields.id => known.since,
+            _ => found.activity.seen,
+        };
+        Ok(Some(self.remember(viewer, found, since)))
+    }
+
+    /// `false` means that renewing has shown the session to be over.
+    async fn accept(
+        &mut self,
+        viewer: &Viewer,
+        found: &mut Found,
+        renews: bool,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let (rules, activity) = (&viewer.rules, viewer.rules.activity(&found.fields, now));
+        let is_due = renews && rules.is_due(&found.fields, found.activity, now);
+        if let Some(server) = viewer.server().filter(|_| is_due) {
+            match Box::pin(server.renew(found, activity)).await {
+                Ok(Some(renewed)) => *found = renewed,
+                Ok(None) => return Ok(false),
+                Err(error) => tracing::warn!(%error, "could not renew a session"),
+            }
         }
-        Ok(Some(self.remember(viewer, found, now)))
+        let has_renewed = self.home.accept(rules, found, renews, now).await?;
+        if rules.is_on_server() || !(is_due || has_renewed) {
+            return Ok(true);
+        }
+        found.activity = activity;
+        match viewer.roster(&found.fields).filter(|_| has_renewed) {
+            Some(roster) => Ok(Box::pin(roster.visit(found)).await? != Standing::Ended),
+            None => Ok(true),
+        }
     }
 
     /// Applies `edit` to the request's session, and starts one if there is something to keep.
@@ -196,9 +280,9 @@ impl State {
         &mut self,
         viewer: &Viewer,
         edit: &mut (dyn FnMut(Contents) -> Result<Contents> + Send),
-    ) -> Result<Option<Arc<Fields>>> {
+    ) -> Result<Option<Found>> {
         if self.known(viewer).is_none() {
-            Box::pin(self.load(viewer, false)).await?;
+            Box::pin(self.load(viewer, Again::Nothing, Look::Active)).await?;
         }
         let (rules, mut backoff) = (&viewer.rules, Backoff::default());
         loop {
@@ -212,10 +296,12 @@ impl State {
             }
             let fields = Arc::new(base.fields.with(edit(base.fields.contents.clone())?));
             // A server knows whether the session has gone idle meanwhile. A cookie does not.
-            let counts = rules.is_on_server() || rules.still_counts(since, now);
+            let counts = rules.is_on_server() || rules.still_counts(&fields, since, now);
             let mut activity = rules.activity(&fields, if counts { now } else { since });
-            if rules.is_on_server() && !rules.is_due(&fields, base.activity, now) {
-                // With the same expiry, a database need not update its index.
+            // With the same expiry a database need not update its index, and a list of devices
+            // hears only of renewals.
+            let is_on_record = rules.is_on_server() || rules.lists(&fields);
+            if self.is_passive || (is_on_record && !rules.is_due(&fields, base.activity, now)) {
                 activity = base.activity;
             }
             let new = Found { fields, activity, version: base.version };
@@ -251,32 +337,36 @@ impl State {
         if is_still_held && viewer.server().is_some() {
             return Err(Error::NotFound);
         }
-        match self.load(viewer, true).await? {
+        match self.load(viewer, Again::Record, Look::Active).await? {
             None if is_still_held => Err(Error::NotFound),
             _ => Ok(()),
         }
     }
 
-    fn blank(&self, viewer: &Viewer, user: Option<&str>, contents: Contents) -> Found {
+    /// A session that begins now.
+    pub(super) fn blank(&self, viewer: &Viewer, user: Option<&str>, contents: Contents) -> Fields {
         let (rules, now) = (&viewer.rules, self.now());
-        let fields = Fields {
+        Fields {
             id: random_id().into(),
             created: now,
             ends: now + rules.absolute.min(self.home.lifetime()),
             stamp: rules.revocations.as_ref().map_or(0, |list| list.stamp_for(user)),
             user: user.map(Into::into),
             binding: viewer.binding.clone(),
+            is_remembered: false,
             contents,
-        };
-        Found { activity: rules.activity(&fields, now), fields: Arc::new(fields), version: None }
+            on_server: OnServer::default(),
+        }
     }
 
     /// Starts an anonymous session.
-    async fn start(&mut self, viewer: &Viewer, contents: Contents) -> Result<Option<Arc<Fields>>> {
+    async fn start(&mut self, viewer: &Viewer, contents: Contents) -> Result<Option<Found>> {
         if contents == Contents::default() {
             return Ok(None);
         }
-        let mut new = self.blank(viewer, None, contents);
+        let fields = Arc::new(self.blank(viewer, None, contents));
+        let activity = viewer.rules.activity(&fields, fields.created);
+        let mut new = Found { fields, activity, version: None };
         if let Some(server) = viewer.server() {
             new = server.create(new).await?;
         }
@@ -284,111 +374,4 @@ impl State {
         let since = new.fields.created;
         Ok(Some(self.remember(viewer, new, since)))
     }
-
-    /// The browser gets the new session last, when nothing is left that could fail or be cancelled.
-    pub(super) async fn sign_in(&mut self, viewer: &Viewer, user: &str) -> Result<Arc<Fields>> {
-        // Without this, a revocation from a moment ago would arrive later and end the new session.
-        if let Some(list) = &viewer.rules.revocations {
-            list.catch_up().await?;
-        }
-        let claims = self.home.claims(&viewer.rules).await?;
-        // A cookie from another ring must not keep its browser out for good.
-        if viewer.can_end() && claims.doubt == Doubt::Passing {
-            claims.doubt.check()?;
-        }
-        let old = self.find(viewer, true, self.now()).await?;
-        let bequest = old.as_ref().map(|old| old.fields.bequest(user)).unwrap_or_default();
-        let new = self.blank(viewer, Some(user), bequest);
-        let begun = match viewer.server() {
-            Some(server) => {
-                self.succeed_on_server(viewer, server, old, new, &claims.sessions).await
-            }
-            None => self.succeed_in_browser(viewer, old, new, &claims.sessions).await,
-        }?;
-        let since = begun.fields.created;
-        Ok(self.remember(viewer, begun, since))
-    }
-
-    async fn succeed_in_browser(
-        &mut self,
-        viewer: &Viewer,
-        old: Option<Found>,
-        new: Found,
-        claims: &[Claim],
-    ) -> Result<Found> {
-        let now = self.now();
-        let end_old = || Box::pin(end_all(viewer, claims, now));
-        match self.home.begin(&viewer.rules, new.clone(), end_old()).await {
-            Err(Error::TooLarge { .. })
-                if old.is_some_and(|old| self.home.has_outgrown(&old.fields)) =>
-            {
-                tracing::warn!("a session's data no longer fits the budget, and was dropped");
-                let new = Found { fields: Arc::new(new.fields.with(Contents::default())), ..new };
-                self.home.begin(&viewer.rules, new, end_old()).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    async fn succeed_on_server(
-        &mut self,
-        viewer: &Viewer,
-        server: Server<'_>,
-        mut old: Option<Found>,
-        new: Found,
-        claims: &[Claim],
-    ) -> Result<Found> {
-        let (now, mut new) = (self.now(), server.create(new).await?);
-        let (handle, old_id) = (new.clone(), old.as_ref().map(|old| old.fields.id.clone()));
-        let end_old = async {
-            let others = claims.iter().filter(|claim| Some(&*claim.id) != old_id.as_deref());
-            for claim in others {
-                viewer.end(claim, now).await?;
-            }
-            let mut backoff = Backoff::default();
-            loop {
-                server.index_all(&new.fields).await?;
-                let Some(last) = &old else { return Ok(()) };
-                if server.delete_unchanged(last).await? {
-                    return Ok(());
-                }
-                // A parallel request has changed it, and that change passes on too.
-                backoff.wait().await?;
-                old = server.read(&last.fields.id, now).await?;
-                if let (Some(last), Some(user)) = (&old, &new.fields.user) {
-                    let fields = Arc::new(new.fields.with(last.fields.bequest(user)));
-                    let written = server.write(Found { fields, ..new.clone() }).await?;
-                    new = written.ok_or(Error::NotFound)?;
-                }
-            }
-        };
-        match self.home.begin(&viewer.rules, handle, Box::pin(end_old)).await {
-            Ok(_) => Ok(new),
-            Err(error) => {
-                // No browser has its id, so a failure only leaves it until it goes idle.
-                if !matches!(error, Error::Unavailable(_)) {
-                    _ = server.delete(&new.fields.id).await;
-                }
-                Err(error)
-            }
-        }
-    }
-
-    pub(super) async fn sign_out(&mut self, viewer: &Viewer) -> Result<()> {
-        let claims = self.home.claims(&viewer.rules).await?;
-        end_all(viewer, &claims.sessions, self.now()).await?;
-        if viewer.can_end() {
-            claims.doubt.check()?;
-        }
-        self.home.clear().await?;
-        self.known = None;
-        Ok(())
-    }
-}
-
-async fn end_all(viewer: &Viewer, claims: &[Claim], now: Timestamp) -> Result<()> {
-    for claim in claims {
-        viewer.end(claim, now).await?;
-    }
-    Ok(())
 }

@@ -11,12 +11,13 @@ use serde_json::value::RawValue;
 
 use super::data::Data;
 use crate::encoding::from_json;
+use crate::storage::Version;
 use crate::{Error, Result, Timestamp};
 
 /// The context of sessions, on a server and in a browser's store.
 pub(crate) const CONTEXT: &str = crate::storage::contexts::SESSIONS;
 
-/// One session. Only `contents` ever changes.
+/// One session. Only `contents` and `on_server` ever change.
 #[derive(Clone)]
 pub(crate) struct Fields {
     pub(crate) id: Arc<str>,
@@ -27,7 +28,25 @@ pub(crate) struct Fields {
     pub(crate) stamp: u64,
     pub(crate) user: Option<Arc<str>>,
     pub(crate) binding: Option<Arc<str>>,
+    pub(crate) is_remembered: bool,
     pub(crate) contents: Contents,
+    pub(crate) on_server: OnServer,
+}
+
+/// What only the record on a server says.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct OnServer {
+    /// Whether the user's list of sessions has it.
+    pub(super) is_listed: bool,
+}
+
+/// A session as it was read or written.
+#[derive(Clone)]
+pub(crate) struct Found {
+    pub(crate) fields: Arc<Fields>,
+    pub(crate) activity: Activity,
+    /// That of its record, if it is one.
+    pub(crate) version: Option<Version>,
 }
 
 /// What handlers put in a session. The order is that of the data cookie.
@@ -78,6 +97,10 @@ struct Json<'a> {
     s: Vec<(String, String)>,
     #[serde(default)]
     t: Option<u64>,
+    #[serde(default)]
+    m: bool,
+    #[serde(default)]
+    l: bool,
 }
 
 #[derive(Deserialize)]
@@ -110,10 +133,15 @@ const MEMBERS: &[u8; 9] = b"icerpbdas";
 impl Fields {
     /// The session in a record, and the [span](Activity::span) that the record states.
     pub(super) fn from_json(text: &str) -> Result<(Self, Option<u64>)> {
-        let Json { i, c, e, r, p, b, d, a, s, t } = from_json(text)?;
+        let Json { i, c, e, r, p, b, d, a, s, t, m, l } = from_json(text)?;
         let (id, [user, binding]) = (i.0.into(), [p, b].map(|text| text.map(|it| it.0.into())));
         let contents = Contents { data: d, authentications: a, services: s };
-        Ok((Self { id, created: c, ends: e, stamp: r, user, binding, contents }, t))
+        let (created, ends, on_server) = (c, e, OnServer { is_listed: l });
+        let is_remembered = m;
+        Ok((
+            Self { id, created, ends, stamp: r, user, binding, is_remembered, contents, on_server },
+            t,
+        ))
     }
 
     /// The form on a server.
@@ -124,6 +152,12 @@ impl Fields {
                 json.extend([b'"', name, b'"', b':']);
                 self.write_member(name, json)?;
                 json.push(b',');
+            }
+            if self.is_remembered {
+                json.extend(b"\"m\":true,");
+            }
+            if self.on_server.is_listed {
+                json.extend(b"\"l\":true,");
             }
             json.extend(b"\"t\":");
             serde_json::to_writer(&mut *json, &activity.span()).map(|()| json.push(b'}'))
@@ -193,6 +227,12 @@ impl Fields {
     pub(super) fn with(&self, contents: Contents) -> Self {
         let Self { id, user, binding, .. } = self;
         Self { id: id.clone(), user: user.clone(), binding: binding.clone(), contents, ..*self }
+    }
+
+    pub(super) fn listed(&self, is_listed: bool) -> Self {
+        let mut fields = self.clone();
+        fields.on_server.is_listed = is_listed;
+        fields
     }
 
     /// What of this session passes to the one that signs `user` in.

@@ -7,12 +7,16 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::current::{Current, Viewer};
-use super::fields::Contents;
-use super::info::{Authentication, SessionData, SessionInfo};
+use super::current::{Again, Current, Look, Viewer};
+use super::fields::{Contents, Found};
+use super::info::{Authentication, Device, SessionData, SessionInfo};
+use super::roster::Roster;
+use super::rules::Rules;
+use super::signing::{SignIn, Signing};
+use super::watch::Watch;
 use crate::encoding::{check_reads_back, to_json};
 use crate::state::check_name;
-use crate::{Error, Result};
+use crate::{Error, Result, Timestamp};
 
 /// The session of the current request. There may be none yet: the first write starts one.
 ///
@@ -28,24 +32,50 @@ pub struct Session {
     current: Arc<Current>,
     viewer: Viewer,
     info: Option<SessionInfo>,
+    /// When it times out with no further request.
+    end: Option<Timestamp>,
 }
 
 impl Session {
-    pub(super) async fn load(current: Arc<Current>, viewer: Viewer) -> Result<Self> {
-        let info = current.lock().await.load(&viewer, false).await?.map(SessionInfo);
-        Ok(Self { current, viewer, info })
+    pub(super) async fn load(current: Arc<Current>, viewer: Viewer, look: Look) -> Result<Self> {
+        let found = current.lock().await.load(&viewer, Again::Nothing, look).await?;
+        let mut session = Self { current, viewer, info: None, end: None };
+        session.show(found);
+        Ok(session)
+    }
+
+    fn show(&mut self, found: Option<Found>) {
+        self.end = found.as_ref().map(|it| self.viewer.rules.end(&it.fields, Some(it.activity)));
+        self.info = found.map(|found| SessionInfo(found.fields));
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.current.clock.now()
     }
 
     /// Reads the session again, as middleware does to see what the handler has changed. For a
     /// session on a server, that is a round trip.
     pub async fn reload(&mut self) -> Result<()> {
-        self.info = self.current.lock().await.load(&self.viewer, true).await?.map(SessionInfo);
+        let again = Again::RecordAndAccount;
+        let found = self.current.lock().await.load(&self.viewer, again, Look::Active).await?;
+        self.show(found);
         Ok(())
     }
 
     /// The session's id, services and so on, if there is one.
     pub fn info(&self) -> Option<&SessionInfo> {
         self.info.as_ref()
+    }
+
+    /// The session's id, if there is one. It alone does not let anyone use the session.
+    pub fn id(&self) -> Option<&str> {
+        self.info.as_ref().map(SessionInfo::id)
+    }
+
+    /// How long the session lasts if no further request comes. To ask without extending it, take
+    /// a [`PassiveSession`](crate::web::PassiveSession).
+    pub fn time_left(&self) -> Option<Duration> {
+        self.end.map(|end| end.since(self.now()))
     }
 
     /// Who is signed in.
@@ -112,6 +142,16 @@ impl Session {
         .await
     }
 
+    /// Removes and returns the value under `field`, as for a message that is shown once. If there
+    /// is none, nothing is written. On a server, only one of two parallel requests gets it.
+    pub async fn take<T: DeserializeOwned + Send>(&mut self, field: &str) -> Result<Option<T>> {
+        let found = self.current.lock().await.found(&self.viewer).cloned();
+        if found.is_none_or(|found| found.fields.contents.data.get(field).is_none()) {
+            return Ok(None);
+        }
+        self.update(|data| data.get(field).inspect(|_| data.remove(field))).await
+    }
+
     /// Changes several fields together, in one round trip to a server. After an error nothing has
     /// changed. `change` runs again if a parallel request gets in between.
     ///
@@ -146,11 +186,103 @@ impl Session {
     /// write to the session fails and the response has an error status. So nobody gets a session
     /// that lacks a field such as "second factor pending".
     pub async fn sign_in(&mut self, user: &str) -> Result<()> {
-        check_name("a user's name", user)?;
-        let mut state = self.current.lock().await;
-        self.info = Some(SessionInfo(Box::pin(state.sign_in(&self.viewer, user)).await?));
+        self.sign_in_with(SignIn::new(user)).await
+    }
+
+    /// [`sign_in`](Self::sign_in) with options.
+    ///
+    /// ```
+    /// # use sealstore::state::{Session, SignIn};
+    /// # async fn log_in(mut session: Session, ticked: bool) -> sealstore::Result<()> {
+    /// session.sign_in_with(SignIn::new("alice").method("password").remember(ticked)).await
+    /// # }
+    /// ```
+    pub async fn sign_in_with(&mut self, sign_in: SignIn<'_>) -> Result<()> {
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        let found = Box::pin(Signing { state: &mut state, viewer }.sign_in(sign_in)).await?;
         self.current.set_unfinished(false);
+        drop(state);
+        self.show(Some(found));
         Ok(())
+    }
+
+    /// Records that the signed-in user has just authenticated by `method` again. It signs them in
+    /// anew, and keeps the data, the label and whether they are remembered.
+    pub async fn reauthenticate(&mut self, method: &str) -> Result<()> {
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        let found = Box::pin(Signing { state: &mut state, viewer }.reauthenticate(method)).await?;
+        self.current.set_unfinished(false);
+        drop(state);
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// Ends the user's other sessions. This one keeps its data and its end under a new id, so
+    /// copies of its cookies end too, and so does whatever waits on [`ended`](Self::ended).
+    ///
+    /// It needs a revocation list or sessions on a server. Of two sessions that call it at once,
+    /// one gets [`Error::NotSignedIn`]. After an error this session may have ended.
+    pub async fn sign_out_others(&mut self) -> Result<()> {
+        self.end_others(None).await
+    }
+
+    /// [`sign_out_others`](Self::sign_out_others), once you have stored a new password. Give it
+    /// what [`check_account`](super::Sessions::check_account) now returns, such as the new hash.
+    pub async fn credential_changed(&mut self, credential: &str) -> Result<()> {
+        self.end_others(Some(credential)).await
+    }
+
+    async fn end_others(&mut self, changed_to: Option<&str>) -> Result<()> {
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        let found = Box::pin(Signing { state: &mut state, viewer }.end_others(changed_to)).await?;
+        drop(state);
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// The user's live sessions, the oldest first. Sessions in cookies need
+    /// [`list_devices`](super::Sessions::list_devices).
+    pub async fn devices(&self) -> Result<Vec<Device>> {
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        let mut signing = Signing { state: &mut state, viewer };
+        let (own, user) = Box::pin(signing.signed_in()).await?;
+        let credential = signing.credential(&user).await?;
+        Box::pin(roster(&viewer.rules, &user, credential.as_deref())?.devices(Some(&own))).await
+    }
+
+    /// Ends one of the user's [`devices`](Self::devices), which may be this one. Any other id gets
+    /// [`Error::NotFound`].
+    pub async fn sign_out_device(&mut self, id: &str) -> Result<()> {
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        let (own, user) = Box::pin(Signing { state: &mut state, viewer }.signed_in()).await?;
+        drop(state);
+        if *own.fields.id == *id {
+            return self.sign_out().await;
+        }
+        Box::pin(roster(&viewer.rules, &user, None)?.sign_out(id)).await
+    }
+
+    /// A future for a WebSocket or an event stream, which ends when this session does. With nobody
+    /// signed in, it ends at once. It needs a Tokio runtime, and does not count as activity.
+    ///
+    /// | It ends | If there is |
+    /// |---|---|
+    /// | At the absolute timeout | |
+    /// | Within 2 seconds of a sign-out, a new sign-in or a revocation | A revocation list or a server |
+    /// | At the idle timeout | A server, or a [list of devices](super::Sessions::list_devices) |
+    /// | Once the store has been away for 5 seconds, or the list's `max_staleness` | A revocation list or a server |
+    ///
+    /// It does not ask [`check_account`](super::Sessions::check_account), so revoke a user whom you
+    /// disable. All of a node's connections share one poll of the store.
+    pub fn ended(&self) -> impl Future<Output = ()> + Send + use<> {
+        let session = self.info.as_ref().filter(|info| info.user().is_some());
+        let (rules, clock) = (self.viewer.rules.clone(), self.current.clock.clone());
+        let watch = session.map(|info| Watch::new(rules, clock, info.0.clone()));
+        async {
+            if let Some(watch) = watch {
+                watch.until_ended().await;
+            }
+        }
     }
 
     /// Ends the session. After an error it may still be there, and the call can be repeated.
@@ -158,8 +290,10 @@ impl Session {
     /// With a revocation list or a server, it ends whatever another node might accept. If this node
     /// lacks the key of the browser's cookie, it cannot, and fails with [`Error::Unavailable`].
     pub async fn sign_out(&mut self) -> Result<()> {
-        Box::pin(self.current.lock().await.sign_out(&self.viewer)).await?;
-        self.info = None;
+        let (mut state, viewer) = (self.current.lock().await, &self.viewer);
+        Box::pin(Signing { state: &mut state, viewer }.sign_out()).await?;
+        drop(state);
+        self.show(None);
         Ok(())
     }
 
@@ -210,10 +344,22 @@ impl Session {
         };
         let mut state = self.current.lock().await;
         self.current.set_unfinished(true);
-        self.info = state.change(&self.viewer, &mut edit).await?.map(SessionInfo);
+        let found = state.change(&self.viewer, &mut edit).await?;
         self.current.set_unfinished(false);
+        drop(state);
+        self.show(found);
         Ok(())
     }
+}
+
+pub(super) fn roster<'a>(
+    rules: &'a Rules,
+    user: &'a str,
+    credential: Option<&'a str>,
+) -> Result<Roster<'a>> {
+    Roster::of(rules, user, credential).ok_or_else(|| {
+        Error::Unsupported("this needs `Sessions::list_devices` or `Sessions::on_server`".into())
+    })
 }
 
 /// Refuses a value that its own type would not read.

@@ -6,9 +6,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 
-use super::fields::{Activity, Fields};
+use super::fields::{Fields, Found};
 use super::rules::Rules;
-use crate::storage::{Doubt, Version};
+use crate::storage::Doubt;
 use crate::{Clock, Result, Timestamp};
 
 /// Keeps a session, or the id of one on a server, in the browser that made a request. It judges
@@ -20,14 +20,25 @@ pub(crate) trait Home: Send + Sync {
     /// The longest that a session can last here.
     fn lifetime(&self) -> Duration;
 
+    /// The longest that a remembered one can, if there can be one.
+    fn remembered_lifetime(&self) -> Option<Duration> {
+        None
+    }
+
     /// Whether the browser may hold a session that it did not send. Ask after `read`.
     fn is_withheld(&self) -> bool;
 
     async fn read(&mut self, which: Which, rules: &Rules, now: Timestamp) -> Result<Option<Held>>;
 
-    /// Notes that what was just read is the request's session, and renews it if that is due.
-    async fn accept(&mut self, rules: &Arc<Rules>, found: &mut Found, now: Timestamp)
-    -> Result<()>;
+    /// Notes that what was just read is the request's session. If it `renews`, it does so when that
+    /// is due, and says whether this call did.
+    async fn accept(
+        &mut self,
+        rules: &Arc<Rules>,
+        found: &mut Found,
+        renews: bool,
+        now: Timestamp,
+    ) -> Result<bool>;
 
     /// Stores new contents. `None` means that `base` is out of date.
     async fn write(
@@ -68,16 +79,11 @@ pub(crate) enum Which {
 pub(crate) enum Held {
     Whole(Found),
     /// The id of a session on a server, and its end.
-    Handle(Arc<str>, Timestamp),
-}
-
-/// A session as it was read or written.
-#[derive(Clone)]
-pub(crate) struct Found {
-    pub(crate) fields: Arc<Fields>,
-    pub(crate) activity: Activity,
-    /// That of its record, if it is one.
-    pub(crate) version: Option<Version>,
+    Handle {
+        id: Arc<str>,
+        ends: Timestamp,
+        is_remembered: bool,
+    },
 }
 
 #[derive(Default)]
@@ -99,14 +105,14 @@ impl Held {
     pub(crate) fn id(&self) -> &str {
         match self {
             Self::Whole(found) => &found.fields.id,
-            Self::Handle(id, _) => id,
+            Self::Handle { id, .. } => id,
         }
     }
 
     pub(crate) fn claim(&self) -> Claim {
         let (ends, is_on_server, is_anonymous) = match self {
             Self::Whole(found) => (found.fields.ends, false, found.fields.user.is_none()),
-            Self::Handle(_, ends) => (*ends, true, false),
+            Self::Handle { ends, .. } => (*ends, true, false),
         };
         Claim { id: self.id().into(), ends, is_on_server, is_anonymous }
     }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fields::{Contents, Fields};
+use super::notes;
 use crate::encoding::{from_json, to_json};
 use crate::state::check_name;
 use crate::{Error, Result, Timestamp};
@@ -40,6 +41,24 @@ pub struct ServiceSession {
     pub session_id: String,
 }
 
+/// One of a user's sessions, as a page of devices shows it.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Device {
+    /// The session's id, for [`Session::sign_out_device`](super::Session::sign_out_device).
+    pub id: String,
+    /// What the application [called it](super::SignIn::label), or empty. Escape it in a page.
+    pub label: String,
+    /// When the user signed in.
+    pub created: Timestamp,
+    /// When it was last active, to within a tenth of the ordinary idle timeout.
+    pub last_seen: Timestamp,
+    /// Whether it is the session that asked.
+    pub current: bool,
+    /// Whether it outlasts the browser's closing.
+    pub remembered: bool,
+}
+
 impl SessionInfo {
     /// Its id, which alone does not let anyone use the session.
     pub fn id(&self) -> &str {
@@ -54,6 +73,11 @@ impl SessionInfo {
     /// When it began, or was last signed in to.
     pub fn created(&self) -> Timestamp {
         self.0.created
+    }
+
+    /// Whether the user [asked to be remembered](super::SignIn::remember).
+    pub fn is_remembered(&self) -> bool {
+        self.0.is_remembered
     }
 
     /// The application's value under `field`.
@@ -81,7 +105,9 @@ impl SessionData {
 
     /// Removes the value under `field`.
     pub fn remove(&mut self, field: &str) {
-        self.0.data.remove(field);
+        if field != notes::FIELD {
+            self.0.data.remove(field);
+        }
     }
 
     pub(super) fn insert_json(&mut self, field: &str, json: &str) -> Result<()> {
@@ -99,7 +125,8 @@ fn get<T: DeserializeOwned>(contents: &Contents, field: &str) -> Result<Option<T
         )),
         other => other,
     };
-    contents.data.get(field).map(|json| from_json(json).map_err(explain)).transpose()
+    let json = contents.data.get(field).filter(|_| field != notes::FIELD);
+    json.map(|json| from_json(json).map_err(explain)).transpose()
 }
 
 impl fmt::Debug for SessionData {
@@ -117,5 +144,11 @@ impl fmt::Debug for SessionInfo {
 impl fmt::Debug for ServiceSession {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ServiceSession").field("service", &self.service).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Device").field("created", &self.created).finish_non_exhaustive()
     }
 }

@@ -6,20 +6,29 @@
 
 mod current;
 mod data;
+mod endings;
+mod field;
 mod fields;
 mod handle;
 mod home;
 mod info;
+mod notes;
+mod roster;
 mod rules;
 mod server;
 mod sessions;
+mod signing;
 mod together;
+mod watch;
 
-pub(crate) use current::Current;
-pub(crate) use fields::{Activity, CONTEXT, Contents, Fields};
+pub(crate) use current::{Current, Look};
+pub use field::Field;
+pub(crate) use fields::{Activity, CONTEXT, Contents, Fields, Found};
 pub use handle::Session;
-pub(crate) use home::{Claim, Claims, Found, Held, Home, Which};
-pub use info::{Authentication, ServiceSession, SessionData, SessionInfo};
+pub(crate) use home::{Claim, Claims, Held, Home, Which};
+pub use info::{Authentication, Device, ServiceSession, SessionData, SessionInfo};
 pub(crate) use rules::Rules;
+pub use rules::WhenFull;
 pub use sessions::Sessions;
+pub use signing::SignIn;
 pub(crate) use together::{Together, parse_record, record_key};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::fields::{Activity, CONTEXT, Fields};
-use super::home::Found;
+use super::endings::Endings;
+use super::fields::{Activity, CONTEXT, Fields, Found};
 use crate::encoding::digest_key;
 use crate::storage::Record;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
@@ -15,43 +15,59 @@ const MAX_BY_SERVICE: usize = 100;
 /// The record keys of sessions, each with the session's end.
 type Index = Vec<(String, Timestamp)>;
 
-#[derive(Clone, Copy)]
-pub(super) struct Server<'a>(pub(super) &'a dyn ServerStorage);
+#[derive(Clone)]
+pub(super) struct Server {
+    pub(super) store: Arc<dyn ServerStorage>,
+    pub(super) endings: Arc<Endings>,
+}
 
-impl Server<'_> {
-    pub(super) async fn read(self, id: &str, now: Timestamp) -> Result<Option<Found>> {
+impl Server {
+    pub(super) fn new(store: Arc<dyn ServerStorage>) -> Self {
+        Self { endings: Arc::new(Endings::new(store.clone())), store }
+    }
+
+    pub(super) async fn read(&self, id: &str, now: Timestamp) -> Result<Option<Found>> {
         self.read_key(&digest_key([id]), now).await
     }
 
-    async fn read_key(self, key: &str, now: Timestamp) -> Result<Option<Found>> {
-        let Some(record) = self.0.read(CONTEXT, key).await? else { return Ok(None) };
+    async fn read_key(&self, key: &str, now: Timestamp) -> Result<Option<Found>> {
+        let Some(record) = self.store.read(CONTEXT, key).await? else { return Ok(None) };
         let (fields, span) = Fields::from_json(&record.value)?;
         let activity = Activity::of_record(record.expires, span, now);
         Ok(Some(Found { fields: Arc::new(fields), activity, version: Some(record.version) }))
     }
 
-    pub(super) async fn create(self, new: Found) -> Result<Found> {
+    pub(super) async fn create(&self, new: Found) -> Result<Found> {
         let (key, text) = (digest_key([&*new.fields.id]), new.fields.to_object(new.activity)?);
-        let version = self.0.create(CONTEXT, &key, &text, Some(new.activity.until)).await?;
+        let version = self.store.create(CONTEXT, &key, &text, Some(new.activity.until)).await?;
         Ok(Found { version: Some(version), ..new })
     }
 
     /// Replaces the record if it is still at the version in `new`. `None` means that it is not.
-    pub(super) async fn write(self, new: Found) -> Result<Option<Found>> {
+    pub(super) async fn write(&self, new: Found) -> Result<Option<Found>> {
         let (key, text) = (digest_key([&*new.fields.id]), new.fields.to_object(new.activity)?);
-        match self.0.update(CONTEXT, &key, &text, Some(new.activity.until), new.version).await {
+        match self.store.update(CONTEXT, &key, &text, Some(new.activity.until), new.version).await {
             Ok(version) => Ok(Some(Found { version: Some(version), ..new })),
             Err(Error::VersionMismatch | Error::NotFound) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
+    /// Changes a session that no browser knows of yet.
+    pub(super) async fn rewrite(&self, new: &Found, fields: Fields) -> Result<Found> {
+        self.write(Found { fields: Arc::new(fields), ..new.clone() }).await?.ok_or(Error::NotFound)
+    }
+
     /// Records `activity`. `None` means that the session has gone.
-    pub(super) async fn renew(self, found: &Found, activity: Activity) -> Result<Option<Found>> {
+    pub(super) async fn renew(&self, found: &Found, activity: Activity) -> Result<Option<Found>> {
         let renewed = Found { activity, ..found.clone() };
         if activity.span() == found.activity.span() {
             let key = digest_key([&*found.fields.id]);
-            return Ok(self.0.touch(CONTEXT, &key, Some(activity.until)).await?.then_some(renewed));
+            return Ok(self
+                .store
+                .touch(CONTEXT, &key, Some(activity.until))
+                .await?
+                .then_some(renewed));
         }
         match self.write(renewed).await? {
             // Whoever got in between has renewed it, or ended it.
@@ -60,21 +76,29 @@ impl Server<'_> {
         }
     }
 
-    pub(super) async fn delete(self, id: &str) -> Result<()> {
-        self.0.delete(CONTEXT, &digest_key([id]), None).await.map(drop)
+    pub(super) async fn delete(&self, id: &str) -> Result<()> {
+        let key = digest_key([id]);
+        let untold = self.endings.prepare(&key);
+        self.store.delete(CONTEXT, &key, None).await?;
+        untold.tell().await
     }
 
     /// Deletes the session unless it has changed since it was read, and says whether it is gone.
-    pub(super) async fn delete_unchanged(self, found: &Found) -> Result<bool> {
-        match self.0.delete(CONTEXT, &digest_key([&*found.fields.id]), found.version).await {
-            Err(Error::VersionMismatch) => Ok(false),
-            outcome => outcome.map(|_| true),
-        }
+    pub(super) async fn delete_unchanged(&self, found: &Found) -> Result<bool> {
+        let key = digest_key([&*found.fields.id]);
+        let untold = self.endings.prepare(&key);
+        match self.store.delete(CONTEXT, &key, found.version).await {
+            Err(Error::VersionMismatch) => return Ok(false),
+            outcome => outcome?,
+        };
+        // Its successor must not be lost for this.
+        _ = untold.tell().await;
+        Ok(true)
     }
 
     /// Makes `session` findable by a service's id. An entry that leads nowhere is harmless.
-    pub(super) async fn index(self, session: &Fields, service: &str, its_id: &str) -> Result<()> {
-        let (key, now) = (digest_key([&*session.id]), self.0.now());
+    pub(super) async fn index(&self, session: &Fields, service: &str, its_id: &str) -> Result<()> {
+        let (key, now) = (digest_key([&*session.id]), self.store.now());
         let add = |old: Option<Record<Index>>| {
             let mut index = old.map(|old| old.value).unwrap_or_default();
             index.retain(|(listed, ends)| *listed != key && *ends > now);
@@ -83,10 +107,10 @@ impl Server<'_> {
             let ends = index.iter().map(|(_, ends)| *ends).max();
             Ok((index, ends))
         };
-        self.0.modify_json(BY_SERVICE, &digest_key([service, its_id]), add).await.map(drop)
+        self.store.modify_json(BY_SERVICE, &digest_key([service, its_id]), add).await.map(drop)
     }
 
-    pub(super) async fn index_all(self, session: &Fields) -> Result<()> {
+    pub(super) async fn index_all(&self, session: &Fields) -> Result<()> {
         for (service, its_id) in &session.contents.services {
             self.index(session, service, its_id).await?;
         }
@@ -94,14 +118,15 @@ impl Server<'_> {
     }
 
     /// The sessions that `service` knows by `its_id`, valid or not.
-    pub(super) async fn by_service(self, service: &str, its_id: &str) -> Result<Vec<Found>> {
-        let index = self.0.read_json::<Index>(BY_SERVICE, &digest_key([service, its_id])).await?;
+    pub(super) async fn by_service(&self, service: &str, its_id: &str) -> Result<Vec<Found>> {
+        let index =
+            self.store.read_json::<Index>(BY_SERVICE, &digest_key([service, its_id])).await?;
         let has_visited = |found: &Found| {
             found.fields.contents.services.iter().any(|(name, id)| name == service && id == its_id)
         };
         let mut sessions = Vec::new();
         for (key, _) in index.into_iter().flat_map(|index| index.value) {
-            sessions.extend(self.read_key(&key, self.0.now()).await?.filter(has_visited));
+            sessions.extend(self.read_key(&key, self.store.now()).await?.filter(has_visited));
         }
         Ok(sessions)
     }

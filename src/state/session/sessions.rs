@@ -4,13 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::current::{Current, Viewer};
-use super::handle::Session;
-use super::info::SessionInfo;
-use super::rules::Rules;
+use super::current::{Current, Look, Viewer};
+use super::handle::{Session, roster};
+use super::info::{Device, SessionInfo};
+use super::roster::MAX_LISTED;
+use super::rules::{Rules, WhenFull};
 use super::server::Server;
 use super::together::Together;
-use crate::clock::{HOUR, MINUTE};
+use crate::clock::{DAY, HOUR, MINUTE};
 use crate::encoding::digest_key;
 use crate::state::check_lifetime;
 use crate::state::revocation::{Revocations, Target};
@@ -52,12 +53,17 @@ impl Sessions {
             revocations: None,
             idle: MINUTE * 30,
             absolute: HOUR * 12,
+            remember_for: None,
+            remembered_idle: None,
+            devices: None,
+            limit: None,
+            account: None,
         }))
     }
 
     /// Keeps sessions in `store`. The browser then holds only a sealed id.
     pub fn on_server(mut self, store: impl ServerStorage + 'static) -> Self {
-        Arc::make_mut(&mut self.0).server = Some(Arc::new(store));
+        Arc::make_mut(&mut self.0).server = Some(Server::new(Arc::new(store)));
         self
     }
 
@@ -82,6 +88,63 @@ impl Sessions {
         self
     }
 
+    /// Lets a sign-in [be remembered](super::SignIn::remember). Such a session has cookies that
+    /// outlast the browser's closing, and `lifetime` takes the place of both of its timeouts.
+    pub fn remember_for(mut self, lifetime: Duration) -> Self {
+        Arc::make_mut(&mut self.0).remember_for = Some(lifetime);
+        self
+    }
+
+    /// Ends a remembered session sooner if it has no request for this long.
+    pub fn remembered_idle_timeout(mut self, timeout: Duration) -> Self {
+        Arc::make_mut(&mut self.0).remembered_idle = Some(timeout);
+        self
+    }
+
+    /// Keeps a list of each user's sessions in `store`, for [`Session::devices`]. It needs
+    /// [`revocations`](Self::revocations). Sessions on a server have such a list anyway.
+    ///
+    /// Only signing in, signing out and renewal touch the store. A user's list has up to 100
+    /// sessions. Further ones work, and join it when there is room.
+    pub fn list_devices(mut self, store: impl ServerStorage + 'static) -> Self {
+        Arc::make_mut(&mut self.0).devices = Some(Arc::new(store));
+        self
+    }
+
+    /// Allows each user 1 to 100 sessions at a time, on all nodes together. Sessions in cookies need
+    /// [`list_devices`](Self::list_devices).
+    pub fn limit(mut self, sessions: usize, when_full: WhenFull) -> Self {
+        Arc::make_mut(&mut self.0).limit = Some((sessions, when_full));
+        self
+    }
+
+    /// Asks the application about the signed-in user, once in each request that reads the session.
+    ///
+    /// `credential` returns `None` for an account that is disabled or gone. Otherwise it returns
+    /// text that changes with the password, such as its hash. A session that began with other text
+    /// is not signed in, nor is one from before this setting. An error counts as an outage.
+    ///
+    /// ```
+    /// # async fn password_hash(_: &str) -> std::io::Result<Option<String>> { Ok(None) }
+    /// let sessions = sealstore::state::Sessions::new()
+    ///     .check_account(|user| async move { Ok(password_hash(&user).await?) });
+    /// ```
+    pub fn check_account<F>(
+        mut self,
+        credential: impl Fn(String) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Option<String>, Box<dyn std::error::Error + Send + Sync>>>,
+        F: Send + 'static,
+    {
+        Arc::make_mut(&mut self.0).account = Some(Arc::new(move |user| {
+            let answer = credential(user);
+            let failed = |error| Error::Unavailable(format!("cannot check an account: {error}"));
+            Box::pin(async move { answer.await.map_err(failed) })
+        }));
+        self
+    }
+
     /// The session of the browser whose store this is. The axum extractor calls this.
     ///
     /// A session that began with one `binding`, such as a client address, is absent under another.
@@ -97,7 +160,7 @@ impl Sessions {
         self.lifetime()?;
         let shared = browser.insight().session.and_then(|session| session.downcast().ok());
         let current = shared.unwrap_or_else(|| Arc::new(Current::new(Together(Box::new(browser)))));
-        self.open(current, binding).await
+        self.open(current, binding, Look::Active).await
     }
 
     /// [`load`](Self::load), with timeouts that have been checked.
@@ -105,10 +168,11 @@ impl Sessions {
         &self,
         current: Arc<Current>,
         binding: Option<&str>,
+        look: Look,
     ) -> impl Future<Output = Result<Session>> + use<> {
         let binding = binding.map(|binding| Arc::from(digest_key([binding])));
         current.set_binding(binding.clone());
-        Session::load(current, Viewer { rules: self.0.clone(), binding })
+        Session::load(current, Viewer { rules: self.0.clone(), binding }, look)
     }
 
     /// Says what the request is bound to, for [`user`](Self::user).
@@ -122,10 +186,22 @@ impl Sessions {
         current.lock().await.user(&viewer).await
     }
 
+    /// The live sessions of any user, for an administrator. See [`Session::devices`].
+    pub async fn devices(&self, user: &str) -> Result<Vec<Device>> {
+        let credential = match &self.0.account {
+            Some(ask) => match ask(user.into()).await? {
+                None => return Ok(Vec::new()),
+                credential => credential,
+            },
+            None => None,
+        };
+        roster(&self.0, user, credential.as_deref())?.devices(None).await
+    }
+
     /// Ends the session with this id.
     pub async fn revoke_session(&self, id: &str) -> Result<()> {
         match &self.0.server {
-            Some(server) => Server(&**server).delete(id).await,
+            Some(server) => server.delete(id).await,
             None => {
                 let list = self.list()?;
                 list.add(Target::session(id), list.end_of_any_session()).await
@@ -155,18 +231,77 @@ impl Sessions {
             || Error::Unsupported("finding a session needs `Sessions::on_server`".into());
         let server = self.0.server.as_ref().ok_or_else(unsupported)?;
         let mut valid = Vec::new();
-        for found in Server(&**server).by_service(service, session_id).await? {
-            if self.0.is_valid(&found.fields, found.activity, server.now()).await? {
+        for found in server.by_service(service, session_id).await? {
+            if self.0.is_valid(&found.fields, found.activity, server.store.now()).await? {
                 valid.push(SessionInfo(found.fields));
             }
         }
         Ok(valid)
     }
 
-    /// Checks the timeouts, and returns the longest that a session lasts.
+    /// Checks the settings, and returns the longest that an ordinary session lasts.
     pub(crate) fn lifetime(&self) -> Result<Duration> {
-        check_lifetime("the idle timeout", self.0.idle)?;
-        check_lifetime("the absolute timeout", self.0.absolute)
+        let rules = &*self.0;
+        let refuse = |why: &str| Err(Error::Config(why.into()));
+        for timeout in [rules.remember_for, rules.remembered_idle].into_iter().flatten() {
+            check_lifetime("a remembered session's timeout", timeout)?;
+        }
+        if rules.remembered_idle.is_some() && rules.remember_for.is_none() {
+            return refuse("`remembered_idle_timeout` needs `remember_for`");
+        }
+        if rules.devices.is_some() && !rules.can_end() {
+            return refuse("`list_devices` needs `revocations`, or no device could be signed out");
+        }
+        if let Some((limit, _)) = rules.limit {
+            if !(1..=MAX_LISTED).contains(&limit) {
+                return refuse("the limit on a user's sessions must be from 1 to 100");
+            }
+            if rules.roster().is_none() {
+                return refuse("a limit on a user's sessions needs `list_devices` or `on_server`");
+            }
+        }
+        check_lifetime("the idle timeout", rules.idle)?;
+        check_lifetime("the absolute timeout", rules.absolute)
+    }
+
+    /// Warns of settings that defeat each other. `persistent` is the lifetime of a `session` store
+    /// that outlasts the browser's closing.
+    pub(crate) fn warn(&self, persistent: Option<Duration>) {
+        let Rules { idle, absolute, remember_for, remembered_idle, .. } = *self.0;
+        if idle > absolute {
+            tracing::warn!(
+                ?idle,
+                ?absolute,
+                "the absolute timeout ends sessions before the idle timeout can; raise `absolute_timeout`, or use `remember_for`"
+            );
+        }
+        if remember_for.is_some_and(|it| it < absolute)
+            || remembered_idle.is_some_and(|it| it < idle)
+        {
+            tracing::warn!(
+                "remembered sessions end sooner than ordinary ones; raise their timeouts"
+            );
+        }
+        if persistent.is_some() && remember_for.is_some() {
+            tracing::warn!(
+                "the `session` store is persistent, so sessions outlast the browser even without `remember`; use `StoreConfig::session`"
+            );
+        } else if persistent.is_some_and(|it| it > absolute || (it > DAY && idle < DAY)) {
+            tracing::warn!(
+                ?idle,
+                ?absolute,
+                "the timeouts end sessions long before their persistent `session` store does; to keep users signed in, use `remember_for`"
+            );
+        }
+        if self.0.limit.is_some() && self.0.roster().is_some_and(|it| it.capabilities().may_evict) {
+            tracing::warn!(
+                "the store may evict a user's list of sessions, and the limit then starts afresh"
+            );
+        }
+    }
+
+    pub(crate) fn rules(&self) -> &Rules {
+        &self.0
     }
 
     fn list(&self) -> Result<&Revocations> {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 
-use super::fields::{Activity, CONTEXT, Fields};
-use super::home::{Claims, Found, Held, Home, Which};
+use super::fields::{Activity, CONTEXT, Fields, Found};
+use super::home::{Claims, Held, Home, Which};
 use super::rules::Rules;
 use crate::storage::{Record, replace};
 use crate::{Clock, Error, Result, StorageExt, StorageService, Timestamp};
@@ -30,7 +30,8 @@ pub(crate) fn record_key(on_server: bool) -> &'static str {
 /// What the record under [`record_key`] holds. The browser is taken to have been `seen` then.
 pub(crate) fn parse_record(on_server: bool, record: Record<&str>, seen: Timestamp) -> Result<Held> {
     if on_server {
-        return Ok(Held::Handle(record.value.into(), record.expires.unwrap_or(Timestamp::MAX)));
+        let ends = record.expires.unwrap_or(Timestamp::MAX);
+        return Ok(Held::Handle { id: record.value.into(), ends, is_remembered: false });
     }
     let fields = Arc::new(Fields::from_json(record.value)?.0);
     let activity = Activity::of_record(record.expires, None, seen);
@@ -87,15 +88,18 @@ impl Home for Together {
         &mut self,
         rules: &Arc<Rules>,
         found: &mut Found,
+        renews: bool,
         now: Timestamp,
-    ) -> Result<()> {
-        if !rules.is_on_server() && rules.is_due(&found.fields, found.activity, now) {
+    ) -> Result<bool> {
+        let is_due =
+            renews && !rules.is_on_server() && rules.is_due(&found.fields, found.activity, now);
+        if is_due {
             let activity = rules.activity(&found.fields, now);
             self.0.touch(CONTEXT, WHOLE, Some(activity.until)).await?;
             found.activity = activity;
             self.note_span(&found.fields, activity).await;
         }
-        Ok(())
+        Ok(is_due)
     }
 
     async fn write(&mut self, _: &Arc<Rules>, base: &Found, new: Found) -> Result<Option<Found>> {

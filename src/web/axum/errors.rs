@@ -26,9 +26,11 @@ fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
         Error::Rejected(_) => (StatusCode::BAD_REQUEST, Some("this is invalid or has expired")),
         Error::Withheld => (StatusCode::FORBIDDEN, Some("this request cannot change your state")),
         Error::NotFound => (StatusCode::NOT_FOUND, None),
-        Error::AlreadyExists | Error::VersionMismatch | Error::Replayed => {
-            (StatusCode::CONFLICT, None)
-        }
+        Error::NotSignedIn => (StatusCode::UNAUTHORIZED, None),
+        Error::AlreadyExists
+        | Error::VersionMismatch
+        | Error::Replayed
+        | Error::TooManySessions => (StatusCode::CONFLICT, None),
         Error::TooLarge { .. } => (StatusCode::PAYLOAD_TOO_LARGE, None),
         Error::Locked { .. } => (StatusCode::TOO_MANY_REQUESTS, None),
         Error::Unavailable(_) | Error::LeaseLost => {

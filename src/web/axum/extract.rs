@@ -1,11 +1,17 @@
 //! axum extractors.
 
-use axum::extract::FromRequestParts;
+use std::convert::Infallible;
+
+use axum::extract::{FromRequestParts, OptionalFromRequestParts};
+use axum::response::{IntoResponse, Redirect, Response};
 use http::request::Parts;
 
 use crate::backend::ClientStore;
 use crate::state::Session;
+use crate::state::session::Look;
 use crate::web::browser::Browser;
+use crate::web::return_to::ReturnTo;
+use crate::web::views::{PassiveSession, SignedIn};
 use crate::{Error, Result};
 
 pub(super) fn browser(parts: &Parts) -> Result<&Browser> {
@@ -38,8 +44,46 @@ impl<S: Sync> FromRequestParts<S> for Session {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let browser = browser(parts)?;
-        let session = browser.open_session(browser.binding(parts)?.as_deref())?;
+        let session = browser(parts)?.session_of(parts, Look::Active)?;
         session.await
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for PassiveSession {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let session = browser(parts)?.session_of(parts, Look::Passive)?;
+        session.await.map(Self)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for SignedIn {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        Session::from_request_parts(parts, state).await?.try_into()
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for SignedIn {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Option<Self>> {
+        Ok(Session::from_request_parts(parts, state).await?.try_into().ok())
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for ReturnTo {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(Self::in_query(parts.uri.query().unwrap_or_default()))
+    }
+}
+
+impl IntoResponse for ReturnTo {
+    fn into_response(self) -> Response {
+        Redirect::to(self.as_str()).into_response()
     }
 }

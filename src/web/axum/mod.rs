@@ -2,7 +2,9 @@
 
 mod errors;
 mod extract;
+mod guard;
 mod local;
 mod settings;
 
+pub use guard::GuardService;
 pub use local::{LoadLayer, LoadService, LocalStorage};

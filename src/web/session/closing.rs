@@ -70,7 +70,7 @@ impl Closing {
                 jar.offer(self.conversion, Reason::Conversion);
             }
             let activity = rules.activity(session, now);
-            if let Some(cookie) = self.renewal.filter(|_| rules.still_counts(*since, now))
+            if let Some(cookie) = self.renewal.filter(|_| rules.still_counts(session, *since, now))
                 && let Ok(body) =
                     encode_activity(activity).and_then(|it| Body::new(&cookie.address.spec, it))
             {

@@ -6,17 +6,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::kinds::{ACTIVITY, ANONYMOUS, DATA, IDENTITY, REMEMBERED, SIGNED_OUT};
 use super::tags::Tag;
 use crate::backend::client::Payload;
 use crate::state::session::{Activity, Claim, Contents, Fields, Found, Held};
 use crate::web::transport::{by_written, is_domain};
 use crate::{Error, Result, Timestamp};
-
-const IDENTITY: u8 = 4;
-const SIGNED_OUT: u8 = 5;
-const ANONYMOUS: u8 = 6;
-const DATA: u8 = 7;
-const ACTIVITY: u8 = 8;
 
 /// Where a session's cookies are, and how new it is.
 #[derive(Clone, Serialize, Deserialize)]
@@ -26,6 +21,9 @@ pub(super) struct Mark {
     pub(super) tag: Tag,
     /// The cookies stay under the domain that they began with, so that no name comes twice.
     pub(super) domain: Option<String>,
+    /// The identity's kind says this.
+    #[serde(skip)]
+    pub(super) is_remembered: bool,
 }
 
 impl Mark {
@@ -36,7 +34,7 @@ impl Mark {
         now: Timestamp,
     ) -> Self {
         let order = earlier.map_or(now, |earlier| now.max(earlier + Duration::from_millis(1)));
-        Self { order, tag, domain }
+        Self { order, tag, domain, is_remembered: false }
     }
 
     fn checked(self) -> Option<Self> {
@@ -52,6 +50,8 @@ pub(super) struct Head<'a> {
     /// `None` if the session is on a server.
     #[serde(borrow)]
     rest: Option<Rest<'a>>,
+    #[serde(skip)]
+    is_remembered: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -75,7 +75,7 @@ impl<'a> Head<'a> {
         let Fields { id, created, ends, stamp, user, binding, .. } = session;
         let (user, binding) = (user.as_deref().unwrap_or_default(), binding.as_deref());
         let rest = (!on_server).then_some(Rest { created: *created, stamp: *stamp, user, binding });
-        Self { id, ends: *ends, rest }
+        Self { id, ends: *ends, rest, is_remembered: session.is_remembered }
     }
 
     pub(super) fn is_on_server(&self) -> bool {
@@ -93,9 +93,10 @@ impl<'a> Head<'a> {
 
     /// `None` if the session is in cookies and its data is missing.
     pub(super) fn with(&self, data: Option<Data<'_>>) -> Option<Held> {
-        let Self { id, ends, rest } = self;
+        let Self { id, ends, rest, .. } = self;
+        let is_remembered = self.is_remembered;
         let &Some(Rest { created, stamp, user, binding }) = rest else {
-            return Some(Held::Handle((*id).into(), *ends));
+            return Some(Held::Handle { id: (*id).into(), ends: *ends, is_remembered });
         };
         let Data { activity, contents } = data?;
         let fields = Fields {
@@ -105,7 +106,9 @@ impl<'a> Head<'a> {
             stamp,
             user: (!user.is_empty()).then(|| user.into()),
             binding: binding.map(Into::into),
+            is_remembered,
             contents: contents.into_owned(),
+            on_server: Default::default(),
         };
         Some(Held::Whole(Found { fields: Arc::new(fields), activity, version: None }))
     }
@@ -131,7 +134,8 @@ fn decode<'a, T: Deserialize<'a>>(kind: u8, bytes: &'a [u8]) -> Option<T> {
 }
 
 pub(super) fn encode_identity(mark: &Mark, session: &Fields, on_server: bool) -> Result<Payload> {
-    encode(IDENTITY, &(mark, Head::of(session, on_server)))
+    let kind = if session.is_remembered { REMEMBERED } else { IDENTITY };
+    encode(kind, &(mark, Head::of(session, on_server)))
 }
 
 pub(super) fn encode_signed_out(mark: &Mark) -> Result<Payload> {
@@ -140,9 +144,12 @@ pub(super) fn encode_signed_out(mark: &Mark) -> Result<Payload> {
 
 /// An identity, or with no head what a sign-out has left in its place.
 pub(super) fn decode_identity(bytes: &[u8]) -> Option<(Mark, Option<Head<'_>>)> {
-    match decode::<(Mark, Head<'_>)>(IDENTITY, bytes) {
+    let is_remembered = bytes.first() == Some(&REMEMBERED);
+    match decode::<(Mark, Head<'_>)>(if is_remembered { REMEMBERED } else { IDENTITY }, bytes) {
         Some((_, Head { rest: Some(Rest { user: "", .. }), .. })) => None,
-        Some((mark, head)) => Some((mark.checked()?, Some(head))),
+        Some((mark, head)) => {
+            Some((Mark { is_remembered, ..mark }.checked()?, Some(Head { is_remembered, ..head })))
+        }
         None => Some((decode::<Mark>(SIGNED_OUT, bytes)?.checked()?, None)),
     }
 }
@@ -181,7 +188,7 @@ pub(super) fn decode_activity(bytes: &[u8]) -> Option<Activity> {
 /// map, in which the earlier format kept a session.
 pub(super) fn rank(bytes: &[u8]) -> Option<u64> {
     match bytes {
-        [IDENTITY..=ACTIVITY, rest @ ..] => {
+        [IDENTITY..=REMEMBERED, rest @ ..] => {
             Some(postcard::from_bytes::<Timestamp>(rest).ok()?.as_millis() | 1 << 63)
         }
         _ => by_written(bytes),

@@ -51,6 +51,10 @@ impl Front {
         }
     }
 
+    pub(in crate::web) fn signs(&self) -> bool {
+        self.closing.lock().signs
+    }
+
     /// Leaves the browser as if this request had not signed in.
     pub(in crate::web) fn take_back_sign_in(&self) {
         let mut closing = self.closing.lock();

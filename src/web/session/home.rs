@@ -153,7 +153,7 @@ impl SessionCookies {
         let mut hint = None;
         if self.held.is_withheld && !on_server {
             let (tag, other) = self.held.holdings.blind();
-            place = Place::new(&front, self.held.new_mark(tag, now), &new.fields.id, false);
+            place = Place::new(&front, Mark { tag, ..place.mark }, &new.fields.id, false);
             let other = front.cookie(&front.specs.data, Some(other.character()), front.domain());
             wanted.push(other.remove_unseen());
             hint = Some(tag);
@@ -236,6 +236,10 @@ impl Home for SessionCookies {
         self.front().specs.identity.lifetime
     }
 
+    fn remembered_lifetime(&self) -> Option<Duration> {
+        self.front().specs.remembered_lifetime()
+    }
+
     fn is_withheld(&self) -> bool {
         self.held.is_withheld && !self.records.carrier.may_overwrite()
     }
@@ -255,18 +259,22 @@ impl Home for SessionCookies {
         &mut self,
         rules: &Arc<Rules>,
         found: &mut Found,
+        renews: bool,
         now: Timestamp,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (front, session) = (self.front(), &found.fields);
-        let Some(kept) = self.held.find(&session.id) else { return Ok(()) };
+        let Some(kept) = self.held.find(&session.id) else { return Ok(false) };
         if front.closing.lock().is_for(session) {
-            return Ok(());
+            return Ok(false);
         }
         if self.has_read_second
             && self.held.first.as_ref().is_some_and(|it| *it.held.id() == *session.id)
         {
             // It was taken for ended under another binding or other settings.
             front.jar.set_spare(Vec::new());
+        }
+        if !renews {
+            return Ok(false);
         }
         let (mut renewal, mut conversion) = (None, Vec::new());
         match &kept.place {
@@ -287,12 +295,13 @@ impl Home for SessionCookies {
         if has_anonymous {
             self.tidy(self.held.remove_anonymous(front.domain()));
         }
-        if renewal.is_some() || !conversion.is_empty() || has_anonymous {
+        let is_due = renewal.is_some() || !conversion.is_empty();
+        if is_due || has_anonymous {
             let mut closing = front.closing.lock();
             closing.session = Some((rules.clone(), session.clone(), now));
             (closing.renewal, closing.conversion) = (renewal, conversion);
         }
-        Ok(())
+        Ok(is_due)
     }
 
     async fn write(

@@ -136,11 +136,10 @@ impl Inventory {
         now: Timestamp,
     ) -> (Kept, bool) {
         let (mut renewed, mut is_hidden) = (None, false);
-        if let Held::Whole(Found { activity, .. }) = &mut held {
+        if let Held::Whole(Found { activity, fields, .. }) = &mut held {
             (renewed, is_hidden) = place.read_activity(&self.front, now).await;
-            if let Some(later) =
-                renewed.filter(|&it| rules.deadline(it) > rules.deadline(*activity))
-            {
+            let rank = |it: Activity| (rules.deadline(fields, it), it.seen);
+            if let Some(later) = renewed.filter(|&it| rank(it) > rank(*activity)) {
                 *activity = later;
             }
         }
@@ -200,7 +199,10 @@ impl Inventory {
     /// Makes `session` one that the browser holds.
     pub(super) fn keep(&mut self, place: Place, session: &Found, on_server: bool) {
         let held = match on_server {
-            true => Held::Handle(session.fields.id.clone(), session.fields.ends),
+            true => {
+                let Fields { id, ends, is_remembered, .. } = &*session.fields;
+                Held::Handle { id: id.clone(), ends: *ends, is_remembered: *is_remembered }
+            }
             false => Held::Whole(session.clone()),
         };
         let mut slot = &mut self.anonymous;
@@ -232,7 +234,7 @@ impl Inventory {
     pub(super) fn new_place(&self, session: &Fields, now: Timestamp) -> Place {
         let is_anonymous = session.user.is_none();
         let tag = if is_anonymous { Tag::default() } else { self.holdings.next(self.last_tag()) };
-        let mut mark = self.new_mark(tag, now);
+        let mut mark = Mark { is_remembered: session.is_remembered, ..self.new_mark(tag, now) };
         if let Some(old) = self.places().find(|old| old.is_anonymous && is_anonymous) {
             mark.domain.clone_from(&old.mark.domain);
         }
@@ -243,7 +245,7 @@ impl Inventory {
     /// for sure which session is the browser's.
     pub(super) fn leftovers(&self) -> Vec<Change> {
         let Some(last) = self.last.as_ref().filter(|_| !self.is_hidden) else { return Vec::new() };
-        let is_on_server = matches!(self.first, Some(Kept { held: Held::Handle(..), .. }));
+        let is_on_server = matches!(self.first, Some(Kept { held: Held::Handle { .. }, .. }));
         let is_unused = |&tag: &Tag| tag != last.tag || self.is_signed_out || is_on_server;
         let tags = self.holdings.leftovers(last.tag).filter(is_unused);
         tags.flat_map(|tag| self.remove_tag(tag, last.domain.as_deref())).collect()

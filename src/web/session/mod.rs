@@ -9,6 +9,7 @@ mod forms;
 mod front;
 mod home;
 mod inventory;
+mod kinds;
 mod place;
 mod specs;
 mod tags;

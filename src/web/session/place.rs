@@ -23,7 +23,8 @@ impl Place {
         let data = match is_anonymous {
             true => front.cookie(&front.specs.anonymous, None, domain),
             false => {
-                front.cookie(&front.specs.data, Some(mark.tag.character()), domain).bound_to(&id)
+                let [_, data, _] = front.specs.of(mark.is_remembered);
+                front.cookie(data, Some(mark.tag.character()), domain).bound_to(&id)
             }
         };
         Self { data: Overflow::of_session(data, id.clone()), mark, is_anonymous, id }
@@ -31,9 +32,8 @@ impl Place {
 
     pub(super) fn activity(&self, front: &Front) -> Cookie {
         let tag = if self.is_anonymous { ANONYMOUS } else { self.mark.tag.character() };
-        front
-            .cookie(&front.specs.activity, Some(tag), self.mark.domain.as_deref())
-            .bound_to(&self.id)
+        let [.., activity] = front.specs.of(self.mark.is_remembered);
+        front.cookie(activity, Some(tag), self.mark.domain.as_deref()).bound_to(&self.id)
     }
 
     /// What the activity cookie says, and whether another node might see a later one.
@@ -53,8 +53,10 @@ impl Place {
         on_server: bool,
     ) -> Result<Change> {
         let plaintext = forms::encode_identity(&self.mark, &session.fields, on_server)?;
-        let body = Body::new(&front.specs.identity, plaintext)?;
-        Ok(front.main.cookie.set(body, session.fields.ends, session.activity.seen))
+        let [identity, ..] = front.specs.of(self.mark.is_remembered);
+        let (body, cookie) =
+            (Body::new(identity, plaintext)?, front.cookie(identity, None, front.domain()));
+        Ok(cookie.set(body, session.fields.ends, session.activity.seen))
     }
 
     /// Gives `stage` the changes in `beside`, followed by the one that stores the session's data.

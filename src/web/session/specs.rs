@@ -1,13 +1,15 @@
 //! The kinds of cookie in the `session` store, and the room that each needs.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::kinds::may_outlast;
 use crate::app::in_browser;
 use crate::clock::HOUR;
 use crate::encoding::base64_len;
 use crate::seal::{Purpose, blob_len};
 use crate::state::CLOCK_MARGIN;
-use crate::state::session::Fields;
+use crate::state::session::{Fields, Rules};
 use crate::web::budget::SIGNING_ALLOWANCE;
 use crate::web::transport::{Address, Change, CookieSpec};
 use crate::{Result, Timestamp};
@@ -31,40 +33,64 @@ pub(in crate::web) struct SessionSpecs {
     pub(super) records: Arc<CookieSpec>,
     /// The tag of the last sign-in from another site. It is no secret, and is not sealed.
     pub(super) hint: Arc<CookieSpec>,
+    /// The first three as they are for a remembered session: persistent, and open for longer.
+    remembered: Option<[Arc<CookieSpec>; 3]>,
+    /// The room that the settings take in a signed-in session.
+    extra: usize,
 }
 
 impl SessionSpecs {
     pub(in crate::web) fn new(
         store: &CookieSpec,
+        rules: &Rules,
         across_sites: String,
-        purpose: impl Fn(&str) -> Result<Purpose>,
+        purpose: impl Fn(&str, Duration) -> Result<Purpose>,
     ) -> Result<Self> {
         let part = |suffix: &str, tagged, uncounted| {
             let name = [&store.name, suffix].concat();
             // A slow request that missed its data would take the user for signed out.
-            let (purpose, grace) = (purpose(&name)?, HOUR + CLOCK_MARGIN);
-            Result::<_>::Ok(Arc::new(CookieSpec {
-                name,
-                tagged,
-                uncounted,
-                purpose,
-                grace,
-                ..store.clone()
-            }))
+            let (purpose, grace) = (purpose(&name, store.lifetime)?, HOUR + CLOCK_MARGIN);
+            Result::<_>::Ok(CookieSpec { name, tagged, uncounted, purpose, grace, ..store.clone() })
         };
+        let (mut identity, data) = (part("", false, FRAMING)?, part(".d", true, 0)?);
+        // It must take no room from a write.
+        let activity = part(".t", true, usize::MAX)?;
+        let mut remembered = None;
+        if let Some(lifetime) = rules.remember_for {
+            let lasting = |spec: &CookieSpec| {
+                let purpose = purpose(&spec.name, lifetime)?;
+                let spec = CookieSpec { persistent: true, lifetime, purpose, ..spec.clone() };
+                Result::<_>::Ok(Arc::new(spec))
+            };
+            remembered = Some([lasting(&identity)?, lasting(&data)?, lasting(&activity)?]);
+            identity.lasting = Some((purpose(&identity.name, lifetime)?, may_outlast));
+        }
         Ok(Self {
-            identity: part("", false, FRAMING)?,
-            data: part(".d", true, 0)?,
-            // It must take no room from a write.
-            activity: part(".t", true, usize::MAX)?,
-            anonymous: part(".a", false, 0)?,
-            records: part(".r", false, FRAMING)?,
+            identity: Arc::new(identity),
+            data: Arc::new(data),
+            activity: Arc::new(activity),
+            anonymous: Arc::new(part(".a", false, 0)?),
+            records: Arc::new(part(".r", false, FRAMING)?),
             hint: Arc::new(CookieSpec {
                 name: [&store.name, ".n"].concat(),
                 attributes: across_sites,
                 ..store.clone()
             }),
+            remembered,
+            extra: rules.extra_bytes(),
         })
+    }
+
+    /// The identity, the data and the activity of a signed-in session.
+    pub(super) fn of(&self, is_remembered: bool) -> [&Arc<CookieSpec>; 3] {
+        match &self.remembered {
+            Some(remembered) if is_remembered => remembered.each_ref(),
+            _ => [&self.identity, &self.data, &self.activity],
+        }
+    }
+
+    pub(super) fn remembered_lifetime(&self) -> Option<Duration> {
+        self.remembered.as_ref().map(|[identity, ..]| identity.lifetime)
     }
 
     pub(in crate::web) fn all(&self) -> [&Arc<CookieSpec>; 5] {
@@ -89,6 +115,6 @@ impl SessionSpecs {
         } else {
             SAVED_IF_ANONYMOUS.saturating_sub(base64_len(domain)) + names
         };
-        data.own_bytes(now) + room + data.chunk_count().saturating_sub(1) * removal
+        data.own_bytes(now) + room + self.extra + data.chunk_count().saturating_sub(1) * removal
     }
 }

@@ -100,7 +100,14 @@ impl Copies {
     }
 
     pub(super) fn add(&mut self, spec: &CookieSpec, blob: &[u8], binding: &[u8], now: Timestamp) {
-        match spec.sealer.open_at(&spec.purpose, blob, binding, now) {
+        let open = |purpose| spec.sealer.open_at(purpose, blob, binding, now);
+        let outcome = match (open(&spec.purpose), &spec.lasting) {
+            (Err(error @ OpenError::RetiredKey), Some((longer, accepts))) => {
+                open(longer).and_then(|it| accepts(&it.plaintext).then_some(it).ok_or(error))
+            }
+            (outcome, _) => outcome,
+        };
+        match outcome {
             Ok(opened) => _ = self.opened.try_push(opened.into()),
             Err(error) => {
                 let header =

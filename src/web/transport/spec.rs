@@ -16,6 +16,7 @@ use crate::{Error, Result, Sealer, ServerStorage};
 pub(in crate::web) struct Scope {
     pub(in crate::web) secure: bool,
     pub(in crate::web) domain: Option<String>,
+    pub(in crate::web) partitioned: bool,
 }
 
 pub(in crate::web) fn is_domain(name: &str) -> bool {
@@ -29,6 +30,11 @@ pub(in crate::web) fn is_domain(name: &str) -> bool {
 impl Scope {
     pub(in crate::web) fn check(&self) -> Result<()> {
         match &self.domain {
+            _ if self.partitioned && !self.secure => Err(Error::Config(
+                "browsers drop a `Partitioned` cookie over plain HTTP; leave out \
+                 `insecure_plain_http`, which `localhost` does not need in Chromium or Firefox"
+                    .into(),
+            )),
             Some(domain) if !self.bare_domain().is_some_and(is_domain) => {
                 Err(Error::Config(format!(
                     "browsers drop a cookie for the domain {domain:?}; \
@@ -45,6 +51,9 @@ impl Scope {
 
     pub(in crate::web) fn prefix(&self) -> &'static str {
         match (self.secure, &self.domain) {
+            // Under the same name, a cookie that is not partitioned could never be removed.
+            (true, None) if self.partitioned => "__Host-embed+",
+            (true, Some(_)) if self.partitioned => "__Secure-embed+",
             (true, None) => "__Host-",
             (true, Some(_)) => "__Secure-",
             (false, _) => "",
@@ -59,9 +68,12 @@ impl Scope {
             SameSite::None => "None",
         };
         let secure = if self.secure { "; Secure" } else { "" };
-        format!("; HttpOnly; SameSite={same_site}{secure}; Path=/")
+        let partitioned = if self.partitioned { "; Partitioned" } else { "" };
+        format!("; HttpOnly; SameSite={same_site}{secure}; Path=/{partitioned}")
     }
 }
+
+type Accepts = fn(&[u8]) -> bool;
 
 /// One kind of blob in cookies. Most stores have one, and the `session` store has several.
 #[derive(Clone)]
@@ -80,6 +92,8 @@ pub(in crate::web) struct CookieSpec {
     pub(in crate::web) lifetime: Duration,
     pub(in crate::web) sealer: Sealer,
     pub(in crate::web) purpose: Purpose,
+    /// The same purpose with a longer life, and the plaintexts that may have that.
+    pub(in crate::web) lasting: Option<(Purpose, Accepts)>,
     pub(in crate::web) reseal: bool,
     pub(in crate::web) overflow: Option<Arc<dyn ServerStorage>>,
     /// How long a blob on that server stays for requests that are under way, once it is replaced.

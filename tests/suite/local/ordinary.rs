@@ -313,3 +313,33 @@ async fn another_site_cannot_clear_a_store() {
     let reply = jar.try_call(port, "POST /clear", "", &[("sec-fetch-site", "cross-site")]).await;
     assert!(reply.unwrap().status == 403 && jar.0.is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Chromium"]
+async fn a_form_can_sign_in_to_an_outer_layer_behind_the_forgery_check() {
+    let sealer = sealer(&ManualClock::new());
+    let local = super::local(sealer.clone());
+    let sign_in = async |mut session: Session, store, method, body| {
+        session.sign_in("ann").await?;
+        note(store, method, body).await
+    };
+    let routes = Router::new().route("/note", get(note).post(sign_in));
+    let app = local.load_at("/note", ["s"]).unwrap().wrap(routes);
+    let outer = ClientLayer::builder(sealer).sessions(Sessions::new()).build().unwrap();
+    let port = serve(app.layer(tower_http::csrf::CsrfLayer::new()).layer(outer)).await;
+    let browser = Chromium::start().await;
+    browser.go(port, "/note").await;
+    browser.sees("notes []").await;
+    browser.enter("resume", "a").await;
+    browser.sees("notes [a]").await;
+}
+
+#[tokio::test]
+async fn allowing_an_overwrite_does_not_empty_a_store_that_was_not_loaded() {
+    let put = async |store: ClientStore| {
+        store.allow_overwrite();
+        store.put("c", "k", "v", None).await.map(drop)
+    };
+    let port = serve(local().wrap(Router::new().route("/", post(put)))).await;
+    assert_eq!(Jar::default().call(port, "POST /", "").await.status, 500);
+}

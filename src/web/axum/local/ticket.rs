@@ -32,7 +32,10 @@ impl Ticket<'_> {
     pub(super) fn issue(&self, request: &HeaderMap, response: &mut HeaderMap) {
         let lines = response.get_all(SET_COOKIE).iter();
         let set = lines.filter_map(|line| pairs(line.as_bytes()).next());
-        let value = self.value(cookies(request).chain(set));
+        let value = match self.browser.signs_further_out() {
+            true => self.for_anyone(),
+            false => self.value(cookies(request).chain(set)),
+        };
         let (store, start) = (&self.store.spec().name, [&self.store.spec().name, SUFFIX].concat());
         let held = cookies(request).filter_map(|(name, _)| str::from_utf8(name).ok());
         let is_plain = |name: &&str| name.len() == start.len() + 4 && name.is_ascii();
@@ -46,9 +49,14 @@ impl Ticket<'_> {
     /// `None` if it has been spent, and `false` if the user has changed since it was issued.
     pub(super) fn is_valid(&self, request: &HeaderMap) -> Option<bool> {
         let name = [&*self.store.spec().name, &self.suffix()].concat();
-        let value = self.value(cookies(request));
+        let values = [self.value(cookies(request)), self.for_anyone()];
         let copies = cookies(request).filter(|cookie| cookie.0 == name.as_bytes());
-        copies.map(|cookie| cookie.1 == value.as_bytes()).max()
+        copies.map(|cookie| values.iter().any(|value| cookie.1 == value.as_bytes())).max()
+    }
+
+    /// The value while the identity that the browser will hold is not yet known.
+    fn for_anyone(&self) -> String {
+        digest_key([self.secret])[4..20].into()
     }
 
     pub(super) fn spend(&self, response: &mut HeaderMap) {

@@ -1,0 +1,39 @@
+//! What the library keeps among a session's fields, under a name that no application can use.
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Contents, Fields};
+use crate::Result;
+use crate::encoding::{digest_key, from_json, to_json};
+
+pub(super) const FIELD: &str = "";
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Notes {
+    /// The [`fingerprint`] of the account's credential at the sign-in.
+    #[serde(rename = "c", default, skip_serializing_if = "Option::is_none")]
+    pub(super) credential: Option<String>,
+}
+
+/// It differs for each session, so that it does not show which accounts share a password.
+pub(super) fn fingerprint(session: &str, credential: &str) -> String {
+    digest_key(["credential", session, credential])[..16].into()
+}
+
+impl Notes {
+    pub(super) fn of(session: &Fields) -> Result<Self> {
+        session.contents.data.get(FIELD).map_or(Ok(Self::default()), from_json)
+    }
+
+    pub(super) fn put(&self, contents: &mut Contents) -> Result<()> {
+        match *self == Self::default() {
+            true => contents.data.remove(FIELD),
+            false => contents.data.insert(FIELD, &to_json(self)?),
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_for(&self, session: &str, credential: &str) -> bool {
+        self.credential.as_deref() == Some(&fingerprint(session, credential))
+    }
+}

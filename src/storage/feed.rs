@@ -1,0 +1,146 @@
+//! The latest messages for all nodes, in one record. It exists only while some node listens, so
+//! with no listener a message costs one read.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Backoff, ServerStorage, StorageExt, replace};
+use crate::clock::MINUTE;
+use crate::encoding::{from_json, to_json};
+use crate::{Result, Timestamp};
+
+/// How long a message stays, unless newer ones need its room.
+const KEEP: Duration = Duration::from_secs(10);
+const MAX_BYTES: usize = 64 << 10;
+/// What is left of the record's life stays above the most that clocks may differ.
+const LIFETIME: Duration = MINUTE.saturating_mul(10);
+const RENEW_AT: Duration = MINUTE.saturating_mul(8);
+/// What a message takes besides its text.
+const FRAMING: usize = 40;
+
+pub(crate) struct Feed {
+    store: Arc<dyn ServerStorage>,
+    context: &'static str,
+    key: &'static str,
+    /// Those that wait for their turn go in one write.
+    waiting: Mutex<Vec<Weak<Message>>>,
+    turn: tokio::sync::Mutex<()>,
+}
+
+struct Message {
+    text: String,
+    outcome: OnceLock<Result<()>>,
+}
+
+/// Ids are random, so a reader also notices a store that was wiped or restored.
+#[derive(Serialize, Deserialize)]
+struct Page {
+    /// The id of the last message that has been dropped.
+    before: u64,
+    items: Vec<(u64, Timestamp, String)>,
+}
+
+/// The id of the last message that a reader has had. A new one has missed everything.
+#[derive(Default)]
+pub(crate) struct Cursor(Option<u64>);
+
+impl Page {
+    fn trim(&mut self, limit: usize, now: Timestamp) -> Result<()> {
+        let (mut bytes, mut first) = (FRAMING, self.items.len());
+        for (_, sent, text) in self.items.iter().rev() {
+            bytes += FRAMING + to_json(text)?.len();
+            if bytes > limit || *sent + KEEP < now {
+                break;
+            }
+            first -= 1;
+        }
+        if let Some((id, ..)) = self.items.drain(..first).next_back() {
+            self.before = id;
+        }
+        Ok(())
+    }
+
+    fn after(&self, id: u64) -> Option<usize> {
+        let ids = [self.before].into_iter().chain(self.items.iter().map(|item| item.0));
+        ids.into_iter().position(|other| other == id)
+    }
+}
+
+impl Feed {
+    pub(crate) fn new(
+        store: Arc<dyn ServerStorage>,
+        context: &'static str,
+        key: &'static str,
+    ) -> Self {
+        Self { store, context, key, waiting: Mutex::default(), turn: Default::default() }
+    }
+
+    pub(crate) async fn publish(&self, text: String) -> Result<()> {
+        let own = Arc::new(Message { text, outcome: OnceLock::new() });
+        self.waiting.lock().push(Arc::downgrade(&own));
+        let _turn = self.turn.lock().await;
+        if let Some(outcome) = own.outcome.get() {
+            return outcome.as_ref().map_err(|error| error.again()).copied();
+        }
+        let mut batch = Vec::new();
+        // They stay listed, in case this call is cancelled.
+        self.waiting.lock().retain(|message| {
+            let message = message.upgrade().filter(|it| it.outcome.get().is_none());
+            message.map(|message| batch.push(message)).is_some()
+        });
+        let outcome = self.append(&batch).await;
+        for message in batch {
+            _ = message.outcome.set(outcome.as_ref().map_err(|error| error.again()).copied());
+        }
+        outcome
+    }
+
+    async fn append(&self, batch: &[Arc<Message>]) -> Result<()> {
+        let mut backoff = Backoff::default();
+        while let Some(record) = self.store.read_json::<Page>(self.context, self.key).await? {
+            let (mut page, now) = (record.value, self.store.now());
+            page.items.extend(batch.iter().map(|it| (rand::random(), now, it.text.clone())));
+            if self.write(&mut page, Some(record.version)).await? {
+                break;
+            }
+            backoff.wait().await?;
+        }
+        Ok(())
+    }
+
+    async fn write(&self, page: &mut Page, seen: Option<super::Version>) -> Result<bool> {
+        let now = self.store.now();
+        page.trim(MAX_BYTES.min(self.store.capabilities().max_value_bytes), now)?;
+        let (text, expires) = (to_json(page)?, Some(now + LIFETIME));
+        Ok(replace(&self.store, self.context, self.key, &text, expires, seen).await?.is_some())
+    }
+
+    /// The messages since `cursor`, or `None` if some have been missed.
+    pub(crate) async fn read(&self, cursor: &mut Cursor) -> Result<Option<Vec<String>>> {
+        let mut backoff = Backoff::default();
+        let record = loop {
+            if let Some(record) = self.store.read(self.context, self.key).await? {
+                break record;
+            }
+            let mut page = Page { before: rand::random(), items: Vec::new() };
+            if self.write(&mut page, None).await? {
+                cursor.0 = Some(page.before);
+                return Ok(None);
+            }
+            backoff.wait().await?;
+        };
+        let (mut page, now) = (from_json::<Page>(&record.value)?, self.store.now());
+        let news = cursor.0.and_then(|id| page.after(id));
+        let news = news.map(|at| page.items[at..].iter().map(|item| item.2.clone()).collect());
+        // Every node reads it twice a second, so a burst must not stay in it.
+        let is_over = page.items.last().is_some_and(|(_, sent, _)| *sent + KEEP < now);
+        if is_over || record.expires < Some(now + RENEW_AT) {
+            _ = self.write(&mut page, Some(record.version)).await;
+        }
+        cursor.0 = Some(page.items.last().map_or(page.before, |item| item.0));
+        Ok(news)
+    }
+}
