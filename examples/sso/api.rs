@@ -1,8 +1,14 @@
 //! The routes for scripts, which the pages use too.
 
-use axum::http::StatusCode;
+use axum::extract::Path;
+use axum::http::header::USER_AGENT;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::{Form, Json};
-use sealstore::state::Session;
+use futures_util::{StreamExt, stream};
+use sealstore::state::{Device, Session, SignIn};
+use sealstore::web::{PassiveSession, SignedIn};
 use sealstore::{Error, Result};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -13,6 +19,7 @@ use crate::{App, MINUTE, State};
 pub struct Credentials {
     pub user: String,
     pub password: String,
+    pub remember: Option<String>,
 }
 
 pub fn check_user(user: &str) -> Result<()> {
@@ -23,14 +30,21 @@ pub fn check_user(user: &str) -> Result<()> {
 }
 
 /// Whether the password was right.
-pub async fn authenticate(app: &App, session: &mut Session, given: &Credentials) -> Result<bool> {
+pub async fn authenticate(
+    app: &App,
+    session: &mut Session,
+    given: &Credentials,
+    headers: &HeaderMap,
+) -> Result<bool> {
     check_user(&given.user)?;
     app.lockout.attempt(&given.user).await?;
     if given.password != "demo" {
         return Ok(false);
     }
     app.lockout.unlock(&given.user).await?;
-    session.sign_in(&given.user).await?;
+    let agent = headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()));
+    let (label, remember) = (agent.unwrap_or_default(), given.remember.as_deref() == Some("1"));
+    session.sign_in_with(SignIn::new(&given.user).remember(remember).label(&label)).await?;
     session.add_authentication("password", MINUTE * 60).await?;
     Ok(true)
 }
@@ -38,9 +52,10 @@ pub async fn authenticate(app: &App, session: &mut Session, given: &Credentials)
 pub async fn login(
     app: State,
     mut session: Session,
+    headers: HeaderMap,
     Form(given): Form<Credentials>,
 ) -> Result<StatusCode> {
-    let signed_in = authenticate(&app, &mut session, &given).await?;
+    let signed_in = authenticate(&app, &mut session, &given, &headers).await?;
     Ok(if signed_in { StatusCode::NO_CONTENT } else { StatusCode::UNAUTHORIZED })
 }
 
@@ -57,4 +72,28 @@ pub async fn logout_everywhere(app: State, session: Session) -> Result<StatusCod
         app.sessions.revoke_user(user).await?;
     }
     logout(session).await
+}
+
+pub async fn logout_others(mut me: SignedIn) -> Result<StatusCode> {
+    me.sign_out_others().await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn sessions(me: SignedIn) -> Result<Json<Vec<Device>>> {
+    me.devices().await.map(Json)
+}
+
+pub async fn end_session(mut me: SignedIn, Path(id): Path<String>) -> Result<StatusCode> {
+    me.sign_out_device(&id).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Passive, since a browser reconnects by itself, and that must not keep a session alive.
+pub async fn events(app: State, session: PassiveSession) -> Result<impl IntoResponse + use<>> {
+    let hello = json!({ "user": session.user().ok_or(Error::NotSignedIn)? });
+    let (ended, mut running) = (session.ended(), app.running.clone());
+    let events = stream::iter([Event::default().json_data(hello)]).chain(stream::pending());
+    let events = events.take_until(async move {
+        tokio::select! { () = ended => {}, _ = running.changed() => {} }
+    });
+    // nginx would otherwise hold the events back.
+    Ok(([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::new())))
 }

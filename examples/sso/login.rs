@@ -2,10 +2,10 @@
 
 use askama::Template;
 use axum::Form;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use sealstore::state::Session;
-use sealstore::web::Browser;
+use sealstore::web::{Browser, ReturnTo};
 use sealstore::{Error, Result};
 use serde::Deserialize;
 
@@ -23,6 +23,7 @@ struct PasswordStep<'a> {
     user: &'a str,
     flow: &'a str,
     problem: &'a str,
+    back: &'a ReturnTo,
 }
 
 #[derive(Deserialize)]
@@ -34,6 +35,9 @@ pub struct UserForm {
 pub struct PasswordForm {
     flow: String,
     password: String,
+    remember: Option<String>,
+    #[serde(default)]
+    next: ReturnTo,
 }
 
 pub async fn ask_user(app: State, browser: Browser) -> Result<Response> {
@@ -43,17 +47,20 @@ pub async fn ask_user(app: State, browser: Browser) -> Result<Response> {
 pub async fn ask_password(
     app: State,
     browser: Browser,
+    back: ReturnTo,
     Form(form): Form<UserForm>,
 ) -> Result<Response> {
     api::check_user(&form.user)?;
     let flow = app.logins.start(&browser.store("session")?).await?.seal("user", &form.user)?;
-    show(&app, &browser, PasswordStep { user: &form.user, flow: &flow, problem: "" }).await
+    show(&app, &browser, PasswordStep { user: &form.user, flow: &flow, problem: "", back: &back })
+        .await
 }
 
 pub async fn finish(
     app: State,
     browser: Browser,
     mut session: Session,
+    headers: HeaderMap,
     Form(form): Form<PasswordForm>,
 ) -> Result<Response> {
     let user = match app.logins.resume(&browser.store("session")?, "user", &form.flow).await {
@@ -65,16 +72,16 @@ pub async fn finish(
         }
         outcome => outcome?.1,
     };
-    let given = Credentials { user, password: form.password };
-    let (status, problem) = match api::authenticate(&app, &mut session, &given).await {
-        Ok(true) => return Ok(Redirect::to("/").into_response()),
+    let given = Credentials { user, password: form.password, remember: form.remember };
+    let (status, problem) = match api::authenticate(&app, &mut session, &given, &headers).await {
+        Ok(true) => return Ok(form.next.into_response()),
         Ok(false) => (StatusCode::UNAUTHORIZED, "That password is wrong."),
         Err(Error::Locked { .. }) => {
             (StatusCode::TOO_MANY_REQUESTS, "Too many failures. Try again in 15 minutes.")
         }
         Err(error) => return Err(error),
     };
-    let step = PasswordStep { user: &given.user, flow: &form.flow, problem };
+    let step = PasswordStep { user: &given.user, flow: &form.flow, problem, back: &form.next };
     Ok((status, show(&app, &browser, step).await?).into_response())
 }
 

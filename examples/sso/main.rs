@@ -1,11 +1,12 @@
 //! A small sign-in service. Any number of copies can serve one browser.
 
+mod account;
 mod api;
 mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
 mod draft;
-mod guard;
+mod headers;
 mod login;
 mod page;
 mod services;
@@ -16,11 +17,13 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use clap::Parser;
 use sealstore::cluster::Node;
-use sealstore::state::{Consents, Flows, Lockout, Revocations, Sessions, Tickets};
-use sealstore::web::{LocalStorage, StoreConfig};
+use sealstore::state::{Consents, Flows, Lockout, Revocations, Sessions, Tickets, WhenFull};
+use sealstore::web::{Guard, LocalStorage, StoreConfig};
+use tokio::sync::watch;
+use tower_http::csrf::CsrfLayer;
 
 /// A sign-in service that keeps sessions and consent in the browser
 #[derive(Parser)]
@@ -36,6 +39,9 @@ struct Flags {
     /// The leader's lease
     #[arg(long, default_value_t = 15, value_name = "SECONDS")]
     lease: u64,
+    /// The most sessions that one user may have; a further sign-in ends the oldest
+    #[arg(long, value_name = "N")]
+    max_sessions: Option<usize>,
 }
 
 struct App {
@@ -47,6 +53,8 @@ struct App {
     node: Option<Node>,
     name: String,
     budget: usize,
+    /// Closes when the process is asked to stop.
+    running: watch::Receiver<()>,
 }
 
 type State = axum::extract::State<Arc<App>>;
@@ -63,13 +71,21 @@ async fn serve(flags: Flags) -> common::Outcome {
     let store = flags.common.store().await?;
     let (sealer, node) = cluster::join(&flags, &store).await?;
     let revocations = Revocations::builder(store.clone()).allow_eviction().start().await?;
-    let sessions = Sessions::new().revocations(revocations.clone());
+    let mut sessions = Sessions::new()
+        .revocations(revocations.clone())
+        .list_devices(store.clone())
+        .remember_for(MINUTE * 60 * 24 * 30);
+    if let Some(limit) = flags.max_sessions {
+        sessions = sessions.limit(limit, WhenFull::EndOldest);
+    }
     let layer =
         flags.common.layer(sealer.clone()).sessions(sessions.clone()).consents(Consents::new());
     let drafts = StoreConfig::session("draft").local_storage().compress().tied_to_user();
     let local = LocalStorage::new(layer.store(drafts).build()?).load_at("/draft", ["draft"])?;
 
+    let (run, running) = watch::channel(());
     let app = Arc::new(App {
+        running,
         sessions,
         logins: Flows::new(sealer, "login", MINUTE * 10)?,
         tickets: Tickets::on_server(store.clone(), "service", MINUTE)?,
@@ -80,6 +96,10 @@ async fn serve(flags: Flags) -> common::Outcome {
         budget: flags.common.cookie_budget.unwrap_or(7_000),
     });
     let routes = Router::new()
+        .route("/account", get(account::devices))
+        .route("/account/end", post(account::end))
+        .route("/account/end-others", post(account::end_others))
+        .route_layer(Guard::new("/login")?)
         .route("/", get(services::home))
         .route("/login", get(login::ask_user).post(login::ask_password))
         .route("/login/password", post(login::finish))
@@ -95,16 +115,26 @@ async fn serve(flags: Flags) -> common::Outcome {
         .route("/api/whoami", get(api::whoami))
         .route("/api/logout", post(api::logout))
         .route("/api/logout-everywhere", post(api::logout_everywhere))
+        .route("/api/logout-others", post(api::logout_others))
+        .route("/api/sessions", get(api::sessions))
+        .route("/api/sessions/{id}", delete(api::end_session))
+        .route("/api/events", get(api::events))
         .route("/style.css", get(([(CONTENT_TYPE, "text/css")], include_str!("style.css"))))
         .with_state(app);
-    let routes = local.wrap(routes.layer(axum::middleware::from_fn(guard::guard)));
+    let routes = local.wrap(
+        routes.layer(CsrfLayer::new()).layer(axum::middleware::map_response(headers::harden)),
+    );
 
     if let Some(node) = &node {
         node.mark_up().await?;
     }
     println!("Open http://{address} and sign in as anyone, with the password: demo");
+    let stop = async {
+        cluster::stop_requested().await;
+        drop(run);
+    };
     tokio::select! {
-        served = axum::serve(listener, routes).with_graceful_shutdown(cluster::stop_requested()) => served?,
+        served = axum::serve(listener, routes).with_graceful_shutdown(stop) => served?,
         Some(()) = async { node.as_ref()?.taken_over().await; Some(()) } => return Err("this node's id was taken over".into()),
     }
     if let Some(node) = &node {

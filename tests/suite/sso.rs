@@ -2,6 +2,7 @@
 
 use crate::support::chromium::Chromium;
 use crate::support::eventually;
+use crate::support::http::CLIENT;
 use crate::support::jar::Jar;
 use crate::support::process::{Process, RingFile, example};
 
@@ -129,4 +130,79 @@ async fn a_browser_walks_the_whole_demo() {
     browser.sees("You are signed out").await;
     eventually("the other session ends", async || whoami(&elsewhere, nginx.port).await == 401)
         .await;
+}
+
+#[tokio::test]
+async fn the_api_lists_limits_and_ends_sessions() {
+    let ring = RingFile::new();
+    let store = format!("sqlite://{}.db", ring.path);
+    let mut nodes = [(); 2].map(|()| {
+        example("sso", &["--keys", &ring.path, "--store", &store, "--max-sessions", "3"])
+    });
+    let [one, two] = nodes.each_ref().map(|node| node.port);
+    let [oldest, phone, tablet] =
+        [signed_in(one, "ann").await, signed_in(two, "ann").await, signed_in(one, "ann").await];
+    let mut own = Jar::default();
+    let reply = own.call(one, "POST /api/login", "user=ann&password=demo&remember=1").await;
+    assert!(reply.headers["set-cookie"].to_str().unwrap().contains("Max-Age=2592000"));
+    assert_eq!(whoami(&oldest, one).await, 401);
+
+    let listed = own.call(two, "GET /api/sessions", "").await.body;
+    let listed: Vec<serde_json::Value> = serde_json::from_str(&listed).unwrap();
+    assert_eq!(
+        listed.iter().map(|it| it["current"] == true).collect::<Vec<_>>(),
+        [false, false, true]
+    );
+    let events = async |jar: &Jar| {
+        let request = CLIENT.get(format!("http://127.0.0.1:{two}/api/events"));
+        request.header("cookie", jar.header()).send().await.unwrap()
+    };
+    let (stream, delete) = (
+        events(&phone).await,
+        format!("DELETE /api/sessions/{}", listed[0]["id"].as_str().unwrap()),
+    );
+    assert_eq!(signed_in(one, "bob").await.call(one, &delete, "").await.status, 404);
+    assert_eq!(own.call(one, &delete, "").await.status, 204);
+    assert_eq!(stream.text().await.unwrap(), "data: {\"user\":\"ann\"}\n\n");
+    assert_eq!(events(&phone).await.status(), 401);
+    assert_eq!(own.call(one, "POST /api/logout-others", "").await.status, 204);
+    assert_eq!([whoami(&tablet, one).await, whoami(&own, two).await], [401, 200]);
+
+    let _open = events(&own).await;
+    nodes[1].terminate();
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn a_browser_signs_its_other_devices_out() {
+    let ring = RingFile::new();
+    let node = example("sso", &["--keys", &ring.path]);
+    let mut others = [Jar::default(), Jar::default()];
+    for (jar, agent) in
+        others.iter_mut().zip(["<i>phone</i>", "Mozilla/5.0 (Android 16) Firefox/153.0"])
+    {
+        let agent = [("user-agent", agent)];
+        jar.try_call(node.port, "POST /api/login", "user=ann&password=demo", &agent).await.unwrap();
+    }
+    let browser = Chromium::start().await;
+    browser.go(node.port, "/account?from=mail").await;
+    browser.enter("user", "ann").await;
+    browser.sees("Password for ann").await;
+    browser.click("[name=remember]").await;
+    browser.enter("password", "demo").await;
+    let shown = browser.sees("Devices of ann").await;
+    assert!(
+        ["<i>phone</i>", "Firefox on Android", "remembered"].iter().all(|it| shown.contains(it))
+    );
+    assert_eq!(browser.client.current_url().await.unwrap().query(), Some("from=mail"));
+    browser.screenshot("devices").await;
+    browser.click("[name=id]").await;
+    assert!(!browser.sees("That device is signed out").await.contains("phone"));
+    assert_eq!(
+        [whoami(&others[0], node.port).await, whoami(&others[1], node.port).await],
+        [401, 200]
+    );
+    browser.click("#logout-others").await;
+    assert!(!browser.sees("All other devices").await.contains("Firefox"));
+    assert_eq!(whoami(&others[1], node.port).await, 401);
 }
