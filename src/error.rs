@@ -14,6 +14,9 @@ const LOST: &str = "a stored value does not open: its key was revoked; the recor
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// What an application's callback may fail with.
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
 /// What went wrong. With the `axum` feature, a handler can return it as its response.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -107,6 +110,10 @@ pub enum Error {
     /// The user has as many sessions as [are allowed](crate::state::Sessions::limit).
     #[error("this user is signed in on too many devices; sign out on one of them first")]
     TooManySessions,
+
+    /// The application's work in [`Node::once`](crate::cluster::Node::once) returned an error.
+    #[error("a step failed: {0}")]
+    StepFailed(String),
 }
 
 impl Error {

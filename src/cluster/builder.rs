@@ -5,9 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::expression::Expression;
+use super::jobs::Job;
 use super::membership::Membership;
 use super::settings::{Rotation, Settings};
+use super::shared_ring::Schedule;
 use super::{Node, Registry, SharedRing};
+use crate::error::BoxError;
 use crate::{Result, Sealer, ServerStorage};
 
 impl Node {
@@ -46,7 +49,41 @@ impl NodeBuilder {
     /// While leading, adds a key to `ring` once the newest is `every` old, to seal `stage` later.
     /// Keys that were replaced over 400 days ago are pruned then.
     pub fn rotate(mut self, ring: SharedRing, every: Duration, stage: Duration) -> Self {
-        self.settings.rotation = Some(Rotation { ring, every, stage });
+        self.settings.rotation = Some(Rotation { ring, schedule: Schedule { every, stage } });
+        self
+    }
+
+    /// While leading, runs `work` once in each interval of `every`. The first run is at once.
+    ///
+    /// The schedule is in the store, so a new leader carries it on. `work` gets the lease's
+    /// [fencing token](super::Lease::token), and is dropped if the lease is lost. The next leader
+    /// then starts that run once more. An error or a panic is logged, and the job waits for its
+    /// next turn. `work` must not block its thread, or the lease is not renewed.
+    ///
+    /// `name` is 1 to 128 ASCII letters, digits, `-` or `_`. A node has up to 64 jobs.
+    pub fn job<F>(
+        mut self,
+        name: &str,
+        every: Duration,
+        work: impl Fn(u64) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<(), BoxError>> + Send + 'static,
+    {
+        let work = Box::new(move |token| Box::pin(work(token)) as _);
+        self.settings.jobs.push(Job { name: name.into(), every, work });
+        self
+    }
+
+    /// Where others can reach this node, for the registry to show. It is up to 255 bytes.
+    pub fn address(mut self, address: impl Into<String>) -> Self {
+        self.settings.address = Some(address.into());
+        self
+    }
+
+    /// The application's version, for the registry to show. It is up to 255 bytes.
+    pub fn version(mut self, version: impl Into<String>) -> Self {
+        self.settings.version = Some(version.into());
         self
     }
 

@@ -7,14 +7,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join, select};
+use futures_util::future::{join, join_all, select};
 
 use super::NodeState;
 use super::membership::Membership;
 use super::registry::{LEADER, NodeRecord};
-use super::settings::Rotation;
 use crate::background::Outage;
-use crate::clock::LONGEST_COOKIE;
 use crate::{Error, Result, StorageExt};
 
 pub(super) async fn stand_for_leader(node: Arc<Membership>) {
@@ -32,7 +30,7 @@ async fn campaign(node: &Membership) {
             let lease = Arc::new(lease);
             *node.leadership.lock() = Some(lease.clone());
             tracing::info!(node = node.id, token = lease.token(), "became the leader");
-            _ = lease.hold(lead(node)).await;
+            _ = lease.hold(lead(node, lease.token())).await;
             tracing::warn!(node = node.id, "is no longer the leader");
             _ = node.resign().await;
             // Others get their turn first.
@@ -42,7 +40,7 @@ async fn campaign(node: &Membership) {
     }
 }
 
-async fn lead(node: &Membership) {
+async fn lead(node: &Membership, token: u64) {
     let settings = &node.settings;
     let reviews = async {
         // After an outage of the store everyone looks silent, so they get time to check in.
@@ -59,17 +57,18 @@ async fn lead(node: &Membership) {
         let Some(rotation) = &settings.rotation else { return std::future::pending().await };
         let mut outage = Outage::new("rotate the keys");
         loop {
-            let outcome = rotate(node, rotation).await;
+            let outcome = rotation.ring.rotate_if_due(rotation.schedule).await;
             // This node lacks the root secret, or has a wrong clock. Another may do better.
             let is_unfit = matches!(outcome, Err(Error::KeyRing(_)));
             outage.note(outcome);
             if is_unfit {
                 return;
             }
-            tokio::time::sleep(settings.review_every.min(rotation.every / 4)).await;
+            tokio::time::sleep(settings.review_every.min(rotation.schedule.every / 4)).await;
         }
     };
-    select(pin!(join(reviews, sweeps)), pin!(rotations)).await;
+    let jobs = join_all(settings.jobs.iter().map(|job| job.repeat(&node.registry, token)));
+    select(pin!(join(join(reviews, sweeps), jobs)), pin!(rotations)).await;
 }
 
 async fn repeat<T, F: Future<Output = Result<T>>>(
@@ -95,7 +94,7 @@ async fn review(node: &Membership) -> Result<()> {
         let silence = now.since(record.value.checked_in);
         if record.value.state == NodeState::Down {
             if settings.remove_after.is_some_and(|limit| silence >= limit) {
-                registry.remove(&id, record.version).await?;
+                registry.remove_unchanged(&id, record.version).await?;
             }
         } else if silence >= settings.down_after {
             let down = NodeRecord { state: NodeState::Down, ..record.value };
@@ -108,20 +107,5 @@ async fn review(node: &Membership) -> Result<()> {
         }
     }
     metrics::gauge!("sealstore_nodes_stuck_starting").set(stuck);
-    Ok(())
-}
-
-async fn rotate(node: &Membership, rotation: &Rotation) -> Result<()> {
-    let change = rotation.ring.modify(|ring| {
-        let now = node.registry.store.now();
-        if ring.age(now) < rotation.every {
-            return Ok(None);
-        }
-        ring.prune(now, LONGEST_COOKIE);
-        ring.rotate(now, rotation.stage).map(Some)
-    });
-    if let Some(key) = change.await? {
-        tracing::info!(%key, "staged a new key");
-    }
     Ok(())
 }

@@ -64,6 +64,8 @@ impl Membership {
             silent_at: now + self.settings.silent_after,
             stuck_at: self.joined + self.settings.start_limit,
             keys: self.keys(),
+            address: self.settings.address.clone(),
+            version: self.settings.version.clone(),
         }
     }
 

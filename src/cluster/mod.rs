@@ -25,9 +25,11 @@
 mod builder;
 mod expression;
 mod housekeeping;
+mod jobs;
 mod lease;
 mod membership;
 mod node;
+mod notices;
 mod registry;
 mod settings;
 mod shared_ring;
@@ -35,6 +37,7 @@ mod shared_ring;
 pub use builder::NodeBuilder;
 pub use lease::{Lease, Leases};
 pub use node::Node;
+pub use notices::{Notice, Subscription};
 pub use registry::{Member, MemberWatch, NodeState, Registry};
 pub use shared_ring::SharedRing;
 

@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use super::membership::Membership;
-use super::{NodeState, Registry, housekeeping};
+use super::notices::{Listener, Notices};
+use super::{NodeState, Registry, Subscription, housekeeping, jobs};
+use crate::error::BoxError;
 use crate::{Error, Result};
 
 /// This process's membership. Dropping the last clone stops its work, as a crash would.
@@ -15,6 +17,7 @@ use crate::{Error, Result};
 pub struct Node {
     inner: Arc<Membership>,
     tasks: Arc<Mutex<JoinSet<()>>>,
+    notices: Arc<Notices>,
 }
 
 impl Node {
@@ -22,7 +25,8 @@ impl Node {
         let (inner, mut tasks) = (Arc::new(membership), JoinSet::new());
         tasks.spawn(inner.clone().keep_checking_in());
         tasks.spawn(housekeeping::stand_for_leader(inner.clone()));
-        Self { inner, tasks: Arc::new(Mutex::new(tasks)) }
+        let notices = Arc::new(Notices::new(inner.registry.store.clone()));
+        Self { inner, tasks: Arc::new(Mutex::new(tasks)), notices }
     }
 
     /// The id that it claimed.
@@ -33,6 +37,37 @@ impl Node {
     /// Says that it has finished starting.
     pub async fn mark_up(&self) -> Result<()> {
         self.inner.check_in(Some(NodeState::Up)).await
+    }
+
+    /// Runs `work` once for the whole cluster, and says whether it ran here. Other nodes that call
+    /// this wait until it is done, and later calls return at once.
+    ///
+    /// `work` gets a [fencing token](super::Lease::token). If it fails, or its node dies or loses
+    /// the lease, a waiting node runs it again. So it must be safe to repeat after a part is done.
+    /// `name` is 1 to 128 ASCII letters, digits, `-` or `_`.
+    pub async fn once<F>(&self, name: &str, work: impl FnOnce(u64) -> F) -> Result<bool>
+    where
+        F: Future<Output = Result<(), BoxError>>,
+    {
+        let Membership { registry, id, settings, .. } = &*self.inner;
+        jobs::once(registry, id, settings.leader_lease, name, work).await
+    }
+
+    /// Sends `message` to every running node that has subscribed to `topic`, this one included.
+    ///
+    /// A topic is 1 to 64 ASCII letters, digits, `-` or `_`, and a message is up to 1,024 bytes.
+    /// The cluster can carry 100 a second of any ordinary text, or 1,000 of up to 20 bytes with
+    /// their topic. Beyond that, subscribers may get [`Notice::Missed`](super::Notice::Missed).
+    pub async fn publish(&self, topic: &str, message: &str) -> Result<()> {
+        self.notices.publish(topic, message).await
+    }
+
+    /// Receives, in order and within 2 seconds, what any node publishes on `topic` from now on.
+    ///
+    /// While the store is away, it gets [`Notice::Missed`](super::Notice::Missed) every 2 seconds.
+    pub async fn subscribe(&self, topic: &str) -> Result<Subscription> {
+        let start = |listener: Listener| drop(self.tasks.lock().spawn(listener.run()));
+        self.notices.subscribe(topic, start).await
     }
 
     /// Stops its work, gives up any leadership, and frees its id.

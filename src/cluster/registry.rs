@@ -45,6 +45,10 @@ pub struct Member {
     pub is_stuck: bool,
     /// The usable keys that it held then, if it has a sealer.
     pub keys: Option<Vec<KeyId>>,
+    /// The [address](super::NodeBuilder::address) that it has published.
+    pub address: Option<String>,
+    /// The [version](super::NodeBuilder::version) that it has published.
+    pub version: Option<String>,
 }
 
 impl Member {
@@ -100,6 +104,10 @@ pub(super) struct NodeRecord {
     pub(super) silent_at: Timestamp,
     pub(super) stuck_at: Timestamp,
     pub(super) keys: Option<Vec<u32>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) address: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) version: Option<String>,
 }
 
 impl NodeRecord {
@@ -133,10 +141,26 @@ impl Registry {
                 is_leader: leader.as_ref() == Some(&id),
                 is_stuck: node.is_stuck(now),
                 keys: node.keys.map(|keys| keys.into_iter().map(KeyId).collect()),
+                address: node.address,
+                version: node.version,
                 id,
             })
         };
         Ok(records.into_iter().filter_map(member).collect())
+    }
+
+    /// Removes a node that is down. It fails with [`Error::NotFound`] if there is no such node, and
+    /// with [`Error::InvalidInput`] if it may still be running.
+    pub async fn remove(&self, id: &str) -> Result<()> {
+        let record = self.read(id).await?.ok_or(Error::NotFound)?;
+        if record.value.state == NodeState::Down
+            && self.remove_unchanged(id, record.version).await?
+        {
+            return Ok(());
+        }
+        Err(Error::InvalidInput(format!(
+            "node {id:?} is not down; stop it, or wait until the leader has marked it down"
+        )))
     }
 
     /// Follows the members by reading them every `interval`.
@@ -177,11 +201,12 @@ impl Registry {
         self.store.modify_json(CONTEXT, &key(id), change).await.map(drop)
     }
 
-    pub(super) async fn remove(&self, id: &str, seen: Version) -> Result<()> {
+    /// `false` means that the record is no longer as it was `seen`.
+    pub(super) async fn remove_unchanged(&self, id: &str, seen: Version) -> Result<bool> {
         match self.store.delete(CONTEXT, &key(id), Some(seen)).await {
-            Err(Error::VersionMismatch) => Ok(()),
+            Err(Error::VersionMismatch) => Ok(false),
             Err(error) => Err(error),
-            Ok(_) => self.set_listed(id, false).await,
+            Ok(_) => self.set_listed(id, false).await.map(|()| true),
         }
     }
 

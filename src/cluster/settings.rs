@@ -3,9 +3,15 @@
 use std::time::Duration;
 
 use super::SharedRing;
+use super::jobs::{Job, MAX_NAME};
+use super::shared_ring::Schedule;
 use crate::background::check_interval;
 use crate::clock::MINUTE;
+use crate::encoding::check_label;
 use crate::{Error, Result, Sealer};
+
+const MAX_JOBS: usize = 64;
+const MAX_DETAIL: usize = 255;
 
 #[derive(Debug)]
 pub(super) struct Settings {
@@ -17,13 +23,15 @@ pub(super) struct Settings {
     pub(super) leader_lease: Duration,
     pub(super) sealer: Option<Sealer>,
     pub(super) rotation: Option<Rotation>,
+    pub(super) jobs: Vec<Job>,
+    pub(super) address: Option<String>,
+    pub(super) version: Option<String>,
 }
 
 #[derive(Debug)]
 pub(super) struct Rotation {
     pub(super) ring: SharedRing,
-    pub(super) every: Duration,
-    pub(super) stage: Duration,
+    pub(super) schedule: Schedule,
 }
 
 impl Default for Settings {
@@ -37,6 +45,9 @@ impl Default for Settings {
             leader_lease: MINUTE / 4,
             sealer: None,
             rotation: None,
+            jobs: Vec::new(),
+            address: None,
+            version: None,
         }
     }
 }
@@ -46,13 +57,22 @@ impl Settings {
         check_interval("silence", self.silent_after)?;
         check_interval("review", self.review_every)?;
         check_interval("lease", self.leader_lease)?;
-        if let Some(Rotation { every, stage, .. }) = self.rotation {
-            check_interval("rotation", every)?;
-            if stage > every {
-                return Err(Error::Config(
-                    "a key must not be staged for longer than the time between rotations".into(),
-                ));
+        self.rotation.as_ref().map_or(Ok(()), |rotation| rotation.schedule.check())?;
+        for (at, job) in self.jobs.iter().enumerate() {
+            check_label("a job's name", &job.name, MAX_NAME)?;
+            check_interval("job", job.every)?;
+            if at == MAX_JOBS || self.jobs[..at].iter().any(|other| other.name == job.name) {
+                return Err(Error::Config(format!(
+                    "job `{}`: a node has up to {MAX_JOBS} jobs, each with a name of its own",
+                    job.name
+                )));
             }
+        }
+        let is_odd = |text: &String| text.len() > MAX_DETAIL || text.contains(char::is_control);
+        if self.address.iter().chain(&self.version).any(is_odd) {
+            return Err(Error::Config(format!(
+                "a node's address and version are each one line of up to {MAX_DETAIL} bytes"
+            )));
         }
         if self.down_after < self.silent_after {
             return Err(Error::Config(

@@ -9,7 +9,8 @@ use tokio::time::Instant;
 use zeroize::Zeroizing;
 
 use super::CONTEXT;
-use crate::background::Outage;
+use crate::background::{Outage, check_interval};
+use crate::clock::LONGEST_COOKIE;
 use crate::encoding::random_id;
 use crate::keyring::{KeyId, KeyRing, Secret};
 use crate::seal::{BlobHeader, EARLY_RELOAD_GAP, Purpose, RELOAD_INTERVAL, Source, WeakSealer};
@@ -34,6 +35,26 @@ struct Inner {
     purpose: Purpose,
     known: Mutex<Known>,
     last_early_reload: Mutex<Option<(Instant, bool)>>,
+    schedule: parking_lot::Mutex<Option<Schedule>>,
+}
+
+/// When a key is added, and how long it waits before it seals.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Schedule {
+    pub(super) every: Duration,
+    pub(super) stage: Duration,
+}
+
+impl Schedule {
+    pub(super) fn check(self) -> Result<()> {
+        check_interval("rotation", self.every)?;
+        if self.stage > self.every {
+            return Err(Error::Config(
+                "a key must not be staged for longer than the time between rotations".into(),
+            ));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Default)]
@@ -81,7 +102,34 @@ impl SharedRing {
             purpose,
             known: Mutex::default(),
             last_early_reload: Mutex::default(),
+            schedule: Default::default(),
         })))
+    }
+
+    /// Adds a key once the newest is `every` old, to seal `stage` later, while this ring's
+    /// [`sealer`](Self::sealer) is in use. Keys that were replaced over 400 days ago are pruned then.
+    ///
+    /// It needs no [`Node`](super::Node). Every process may ask for it, and one of them adds the key.
+    pub fn rotate_every(self, every: Duration, stage: Duration) -> Result<Self> {
+        let schedule = Schedule { every, stage };
+        schedule.check()?;
+        *self.0.schedule.lock() = Some(schedule);
+        Ok(self)
+    }
+
+    pub(super) async fn rotate_if_due(&self, schedule: Schedule) -> Result<()> {
+        let change = self.modify(|ring| {
+            let now = self.0.store.now();
+            if ring.age(now) < schedule.every {
+                return Ok(None);
+            }
+            ring.prune(now, LONGEST_COOKIE);
+            ring.rotate(now, schedule.stage).map(Some)
+        });
+        if let Some(key) = change.await? {
+            tracing::info!(%key, "staged a new key");
+        }
+        Ok(())
     }
 
     /// A sealer that follows the ring, within a second, by a Tokio task. It is for the store's
@@ -164,10 +212,15 @@ impl SharedRing {
 
     async fn follow(self, sealer: WeakSealer) {
         let mut outage = Outage::new("reload the shared key ring");
+        let mut rotation = Outage::new("rotate the keys");
         loop {
             tokio::time::sleep(RELOAD_INTERVAL).await;
             let Some(sealer) = sealer.upgrade() else { return };
             outage.note(self.exchange(|_| Ok((false, ()))).await);
+            let schedule = *self.0.schedule.lock();
+            if let Some(due) = schedule.filter(|it| sealer.ring().age(sealer.now()) >= it.every) {
+                rotation.note(self.rotate_if_due(due).await);
+            }
             sealer.report_key_age();
         }
     }

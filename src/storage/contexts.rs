@@ -15,6 +15,8 @@ pub(crate) const CLUSTER: &str = "sealstore.cluster";
 pub(crate) const LEASES: &str = "sealstore.lease";
 pub(crate) const REVOCATIONS: &str = "sealstore.revocation";
 pub(crate) const PAIRWISE: &str = "sealstore.pairwise";
+pub(crate) const STEPS: &str = "sealstore.step";
+pub(crate) const SEALED_MARKS: &str = "sealstore.sealed";
 pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or
@@ -35,7 +37,7 @@ pub(crate) const REPLACEABLE: [&str; 13] = [
     LEASES,
 ];
 
-/// Here it must not be taken for absent. Replay marks are in neither list, as they are never read.
+/// Here it must not be taken for absent. Marks are in neither list, as they are never read.
 pub(crate) const IRREPLACEABLE: [&str; 2] = [REVOCATIONS, PAIRWISE];
 
 /// The context and key of the one cluster record that cannot be made again.

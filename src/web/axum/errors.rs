@@ -42,6 +42,7 @@ fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
         | Error::Unsupported(_)
         | Error::Corrupt(_)
         | Error::KeyRing(_)
+        | Error::StepFailed(_)
         | Error::ResponseSent => (StatusCode::INTERNAL_SERVER_ERROR, Some(SEE_THE_LOG)),
     };
     (status, said.map_or_else(|| format!("{error}\n"), |said| format!("{said}\n")))

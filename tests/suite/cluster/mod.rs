@@ -1,6 +1,8 @@
 //! The registry, leases and the shared ring, on the memory store and simulated time.
 
+mod jobs;
 mod leases;
+mod notices;
 mod registry;
 mod ring;
 
