@@ -72,13 +72,13 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// Checks the settings, and sets aside what the cookies of local stores always take.
+    /// Checks the settings, and sets aside what the cookies that are not counted may take.
     pub(super) fn less_ties(self, ties: usize) -> Result<Self> {
         let left = |budget: usize| {
             if !(MIN..=MAX).contains(&budget) {
                 return Err(Error::Config(format!("a budget is {MIN} to {MAX} bytes")));
             }
-            let short = || Error::Config(format!("the local stores need budgets of {ties} bytes"));
+            let short = || Error::Config(format!("these settings need budgets of {ties} bytes"));
             budget.checked_sub(ties).ok_or_else(short)
         };
         Ok(Self { response: left(self.response)?, browser: left(self.browser)? })

@@ -128,7 +128,9 @@ impl ClientLayerBuilder {
             checked.push(Arc::new(store.check(&sealer, &scope, sessions.as_ref())?));
         }
         let local = checked.iter().filter(|store| store.is_local);
-        let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None))).sum();
+        let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None)));
+        let reserved = checked.iter().filter_map(|store| Some(store.session.as_ref()?.reserved));
+        let ties = ties.chain(reserved).sum();
         let cookies: Vec<_> = checked.iter().flat_map(|store| store.cookies()).collect();
         let host_only = cookies.iter().filter_map(|cookie| cookie.spec.host_only()).collect();
         let plan = Arc::new(Plan { budget: budget.less_ties(ties)?, cookies, host_only });

@@ -37,6 +37,8 @@ const COOKIE: [Row; 2] =
 const REDIS: [Row; 2] = [("Redis: read", "/read", 1.0), ("Redis: three fields", "/write", 1.0)];
 const POSTGRES: [Row; 2] =
     [("PostgreSQL: read", "/read", 1.0), ("PostgreSQL: three fields", "/write", 1.0)];
+const REDIS_CACHED: [Row; 1] = [("Redis: cached read", "/read", 1.5)];
+const POSTGRES_CACHED: [Row; 1] = [("PostgreSQL: cached read", "/read", 5.0)];
 
 pub fn run() {
     let plan = Plan {
@@ -45,22 +47,26 @@ pub fn run() {
         seconds: setting("BENCH_SECONDS", 2, 1..=120),
         rounds: setting("BENCH_ROUNDS", 7, 1..=1_000),
     };
-    let all = [COOKIE, REDIS, POSTGRES].concat();
+    let all = [&COOKIE[..], &REDIS, &POSTGRES, &REDIS_CACHED, &POSTGRES_CACHED].concat();
     assert!(plan.wants(&all), "BENCH_ROWS is part of none of {all:?}");
 
     if plan.wants(&COOKIE) {
         let ours = Site::start("sealstore", ours::in_cookies());
         plan.compare(&COOKIE, &ours, &Site::start("tower-cookies", async { peers::private_jar() }));
     }
-    if plan.wants(&REDIS) {
-        let server = Server::redis();
-        let ours = Site::start("sealstore", ours::on_server(&server));
-        plan.compare(&REDIS, &ours, &Site::start("tower-sessions", peers::on_redis(&server)));
+    for (rows, cached) in [(&REDIS[..], false), (&REDIS_CACHED, true)] {
+        if plan.wants(rows) {
+            let server = Server::redis();
+            let ours = Site::start("sealstore", ours::on_server(&server, cached));
+            plan.compare(rows, &ours, &Site::start("tower-sessions", peers::on_redis(&server)));
+        }
     }
-    if plan.wants(&POSTGRES) {
-        let server = Server::postgres();
-        let ours = Site::start("sealstore", ours::on_server(&server));
-        plan.compare(&POSTGRES, &ours, &Site::start("tower-sessions", peers::on_postgres(&server)));
+    for (rows, cached) in [(&POSTGRES[..], false), (&POSTGRES_CACHED, true)] {
+        if plan.wants(rows) {
+            let server = Server::postgres();
+            let ours = Site::start("sealstore", ours::on_server(&server, cached));
+            plan.compare(rows, &ours, &Site::start("tower-sessions", peers::on_postgres(&server)));
+        }
     }
 }
 

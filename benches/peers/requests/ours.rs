@@ -19,9 +19,13 @@ pub async fn in_cookies() -> Router {
     app(Sessions::new().revocations(long_list().await), get(three_inserts))
 }
 
-pub async fn on_server(server: &Server) -> Router {
+pub async fn on_server(server: &Server, cached: bool) -> Router {
     let store = server.connect_with(options().max_connections(CONNECTIONS)).await;
-    app(Sessions::new().on_server(store), get(three_fields))
+    let mut sessions = Sessions::new().on_server(store);
+    if cached {
+        sessions = sessions.cache(16 << 20, Duration::from_secs(30));
+    }
+    app(sessions, get(three_fields))
 }
 
 fn app(sessions: Sessions, write: MethodRouter) -> Router {

@@ -104,6 +104,10 @@ impl Viewer {
         self.rules.server.as_ref()
     }
 
+    fn revision_after(&self, last: u64) -> u64 {
+        self.server().map_or(0, |server| server.next_revision(last))
+    }
+
     fn roster<'a>(&'a self, session: &'a Fields) -> Option<Roster<'a>> {
         Roster::of(&self.rules, session.user.as_deref()?, None)
     }
@@ -153,6 +157,14 @@ impl State {
         found
     }
 
+    /// [`remember`](Self::remember), for what this request has written.
+    pub(super) fn wrote(&mut self, viewer: &Viewer, found: Found, since: Timestamp) -> Found {
+        if found.fields.on_server.revision > 0 {
+            self.home.note_revision(&found.fields);
+        }
+        self.remember(viewer, found, since)
+    }
+
     /// Who is signed in. It fails if the browser withheld that.
     pub(super) async fn user(&mut self, viewer: &Viewer) -> Result<Option<Arc<str>>> {
         if self.known(viewer).is_none()
@@ -181,8 +193,14 @@ impl State {
                     Some(known.found.clone())
                 }
                 (Held::Handle { id, is_remembered, .. }, Some(server), _) => {
+                    let revision = || self.home.revision(&id).filter(|_| again == Again::Nothing);
+                    // Another node may have renewed it, which only the store knows.
+                    let is_recent = |it: &Found| !viewer.rules.is_due(&it.fields, it.activity, now);
+                    let found = match server.cached(&id, revision, now).await.filter(is_recent) {
+                        None => server.read(&id, now).await?,
+                        copy => copy,
+                    };
                     // A remembered cookie opens under older keys, so it must not lead to another kind.
-                    let found = server.read(&id, now).await?;
                     found.filter(|found| found.fields.is_remembered || !is_remembered)
                 }
                 // Sessions have moved to a server, or from one.
@@ -294,7 +312,9 @@ impl State {
             if now >= base.fields.ends {
                 return Err(Error::NotFound);
             }
-            let fields = Arc::new(base.fields.with(edit(base.fields.contents.clone())?));
+            let mut fields = base.fields.with(edit(base.fields.contents.clone())?);
+            fields.on_server.revision = viewer.revision_after(fields.on_server.revision);
+            let fields = Arc::new(fields);
             // A server knows whether the session has gone idle meanwhile. A cookie does not.
             let counts = rules.is_on_server() || rules.still_counts(&fields, since, now);
             let mut activity = rules.activity(&fields, if counts { now } else { since });
@@ -310,7 +330,7 @@ impl State {
                 None => self.home.write(rules, &base, new).await?,
             };
             if let Some(written) = written {
-                return Ok(Some(self.remember(viewer, written, since)));
+                return Ok(Some(self.wrote(viewer, written, since)));
             }
             backoff.wait().await?;
             Box::pin(self.catch_up(viewer, &base.fields.id)).await?;
@@ -355,7 +375,7 @@ impl State {
             binding: viewer.binding.clone(),
             is_remembered: false,
             contents,
-            on_server: OnServer::default(),
+            on_server: OnServer { is_listed: false, revision: viewer.revision_after(0) },
         }
     }
 
@@ -372,6 +392,6 @@ impl State {
         }
         let new = self.home.begin(&viewer.rules, new, Box::pin(ready(Ok(())))).await?;
         let since = new.fields.created;
-        Ok(Some(self.remember(viewer, new, since)))
+        Ok(Some(self.wrote(viewer, new, since)))
     }
 }

@@ -38,6 +38,8 @@ pub(crate) struct Fields {
 pub(crate) struct OnServer {
     /// Whether the user's list of sessions has it.
     pub(super) is_listed: bool,
+    /// Raised by each change to the contents, or 0 if no node with a cache has written it.
+    pub(crate) revision: u64,
 }
 
 /// A session as it was read or written.
@@ -101,6 +103,8 @@ struct Json<'a> {
     m: bool,
     #[serde(default)]
     l: bool,
+    #[serde(default)]
+    v: u64,
 }
 
 #[derive(Deserialize)]
@@ -133,10 +137,10 @@ const MEMBERS: &[u8; 9] = b"icerpbdas";
 impl Fields {
     /// The session in a record, and the [span](Activity::span) that the record states.
     pub(super) fn from_json(text: &str) -> Result<(Self, Option<u64>)> {
-        let Json { i, c, e, r, p, b, d, a, s, t, m, l } = from_json(text)?;
+        let Json { i, c, e, r, p, b, d, a, s, t, m, l, v } = from_json(text)?;
         let (id, [user, binding]) = (i.0.into(), [p, b].map(|text| text.map(|it| it.0.into())));
         let contents = Contents { data: d, authentications: a, services: s };
-        let (created, ends, on_server) = (c, e, OnServer { is_listed: l });
+        let (created, ends, on_server) = (c, e, OnServer { is_listed: l, revision: v });
         let is_remembered = m;
         Ok((
             Self { id, created, ends, stamp: r, user, binding, is_remembered, contents, on_server },
@@ -158,6 +162,9 @@ impl Fields {
             }
             if self.on_server.is_listed {
                 json.extend(b"\"l\":true,");
+            }
+            if self.on_server.revision > 0 {
+                json.extend(format!("\"v\":{},", self.on_server.revision).bytes());
             }
             json.extend(b"\"t\":");
             serde_json::to_writer(&mut *json, &activity.span()).map(|()| json.push(b'}'))

@@ -57,6 +57,14 @@ pub(crate) trait Home: Send + Sync {
         first: BoxFuture<'_, Result<()>>,
     ) -> Result<Found>;
 
+    /// The latest revision of a session on a server that the browser is known to have written.
+    fn revision(&self, _id: &str) -> Option<u64> {
+        None
+    }
+
+    /// Tells the browser the revision that it has just written.
+    fn note_revision(&mut self, _session: &Fields) {}
+
     /// Whether `session` is too large to be written at all, as after a budget was lowered.
     fn has_outgrown(&self, session: &Fields) -> bool;
 

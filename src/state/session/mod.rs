@@ -4,6 +4,7 @@
 //! when the browser was last seen. A [`Home`] keeps them in the browser, and [`Current`] makes
 //! every change to them during one request.
 
+mod cache;
 mod current;
 mod data;
 mod endings;

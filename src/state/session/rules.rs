@@ -6,6 +6,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use futures_util::future::BoxFuture;
 
+use super::cache::Limits;
 use super::fields::{Activity, Fields};
 use super::server::Server;
 use crate::state::CLOCK_MARGIN;
@@ -16,6 +17,7 @@ use crate::{Result, ServerStorage, Timestamp};
 #[derive(Clone)]
 pub(crate) struct Rules {
     pub(super) server: Option<Server>,
+    pub(super) cache: Option<Limits>,
     pub(super) revocations: Option<Revocations>,
     pub(crate) idle: Duration,
     pub(crate) absolute: Duration,
@@ -145,6 +147,10 @@ impl Rules {
             Some(list) => list.catch_up().await,
             None => Ok(()),
         }
+    }
+
+    pub(crate) fn has_cache(&self) -> bool {
+        self.cache.is_some()
     }
 
     pub(crate) fn is_on_server(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cache::{Before, Cache, Limits};
 use super::endings::Endings;
 use super::fields::{Activity, CONTEXT, Fields, Found};
 use crate::encoding::digest_key;
@@ -19,22 +20,56 @@ type Index = Vec<(String, Timestamp)>;
 pub(super) struct Server {
     pub(super) store: Arc<dyn ServerStorage>,
     pub(super) endings: Arc<Endings>,
+    cache: Option<Arc<Cache>>,
 }
 
 impl Server {
-    pub(super) fn new(store: Arc<dyn ServerStorage>) -> Self {
-        Self { endings: Arc::new(Endings::new(store.clone())), store }
+    pub(super) fn new(store: Arc<dyn ServerStorage>, cache: Option<Limits>) -> Self {
+        let cache = cache.map(|limits| Arc::new(Cache::new(limits)));
+        Self { endings: Arc::new(Endings::new(store.clone())), store, cache }
+    }
+
+    /// The revision that follows `last`. They are counted once any node has a cache.
+    pub(super) fn next_revision(&self, last: u64) -> u64 {
+        last.saturating_add((self.cache.is_some() || last > 0).into())
+    }
+
+    /// This node's copy of a session, if that is good for a browser which has seen `revision`.
+    pub(super) async fn cached(
+        &self,
+        id: &str,
+        revision: impl FnOnce() -> Option<u64>,
+        now: Timestamp,
+    ) -> Option<Found> {
+        self.cache.as_ref()?.get(id, revision()?, &self.endings, now).await
+    }
+
+    /// Drops the copy of a session that is about to be read or changed. What this returns keeps a
+    /// new one.
+    fn recopy(&self, id: &str, now: Timestamp) -> impl FnOnce(String, &Found, usize) + use<'_> {
+        let cache = self.cache.as_ref().map(|it| (it, Before(self.endings.moment(), now)));
+        cache.inspect(|(cache, _)| cache.remove(id));
+        move |key, found, bytes| {
+            if let Some((cache, before)) = cache {
+                cache.put(key, found, bytes, before);
+            }
+        }
     }
 
     pub(super) async fn read(&self, id: &str, now: Timestamp) -> Result<Option<Found>> {
-        self.read_key(&digest_key([id]), now).await
+        let (key, keep) = (digest_key([id]), self.recopy(id, now));
+        let Some((found, bytes)) = self.read_key(&key, now).await? else { return Ok(None) };
+        keep(key, &found, bytes);
+        Ok(Some(found))
     }
 
-    async fn read_key(&self, key: &str, now: Timestamp) -> Result<Option<Found>> {
+    /// With the length of the record.
+    async fn read_key(&self, key: &str, now: Timestamp) -> Result<Option<(Found, usize)>> {
         let Some(record) = self.store.read(CONTEXT, key).await? else { return Ok(None) };
         let (fields, span) = Fields::from_json(&record.value)?;
         let activity = Activity::of_record(record.expires, span, now);
-        Ok(Some(Found { fields: Arc::new(fields), activity, version: Some(record.version) }))
+        let found = Found { fields: Arc::new(fields), activity, version: Some(record.version) };
+        Ok(Some((found, record.value.len())))
     }
 
     pub(super) async fn create(&self, new: Found) -> Result<Found> {
@@ -46,8 +81,13 @@ impl Server {
     /// Replaces the record if it is still at the version in `new`. `None` means that it is not.
     pub(super) async fn write(&self, new: Found) -> Result<Option<Found>> {
         let (key, text) = (digest_key([&*new.fields.id]), new.fields.to_object(new.activity)?);
+        let keep = self.recopy(&new.fields.id, self.store.now());
         match self.store.update(CONTEXT, &key, &text, Some(new.activity.until), new.version).await {
-            Ok(version) => Ok(Some(Found { version: Some(version), ..new })),
+            Ok(version) => {
+                let written = Found { version: Some(version), ..new };
+                keep(key, &written, text.len());
+                Ok(Some(written))
+            }
             Err(Error::VersionMismatch | Error::NotFound) => Ok(None),
             Err(error) => Err(error),
         }
@@ -126,7 +166,8 @@ impl Server {
         };
         let mut sessions = Vec::new();
         for (key, _) in index.into_iter().flat_map(|index| index.value) {
-            sessions.extend(self.read_key(&key, self.store.now()).await?.filter(has_visited));
+            let found = self.read_key(&key, self.store.now()).await?;
+            sessions.extend(found.map(|(found, _)| found).filter(has_visited));
         }
         Ok(sessions)
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::cache::Limits;
 use super::current::{Current, Look, Viewer};
 use super::handle::{Session, roster};
 use super::info::{Device, SessionInfo};
@@ -13,6 +14,7 @@ use super::server::Server;
 use super::together::Together;
 use crate::clock::{DAY, HOUR, MINUTE};
 use crate::encoding::digest_key;
+use crate::error::BoxError;
 use crate::state::check_lifetime;
 use crate::state::revocation::{Revocations, Target};
 use crate::{Error, Result, ServerStorage, StorageExt, StorageService};
@@ -50,6 +52,7 @@ impl Sessions {
     pub fn new() -> Self {
         Self(Arc::new(Rules {
             server: None,
+            cache: None,
             revocations: None,
             idle: MINUTE * 30,
             absolute: HOUR * 12,
@@ -63,7 +66,20 @@ impl Sessions {
 
     /// Keeps sessions in `store`. The browser then holds only a sealed id.
     pub fn on_server(mut self, store: impl ServerStorage + 'static) -> Self {
-        Arc::make_mut(&mut self.0).server = Some(Server::new(Arc::new(store)));
+        let rules = Arc::make_mut(&mut self.0);
+        rules.server = Some(Server::new(Arc::new(store), rules.cache));
+        self
+    }
+
+    /// Keeps copies of [sessions on a server](Self::on_server) in this process, so that most reads
+    /// make no round trip. It holds 64 KiB to 2 GiB, and each copy for up to 5 minutes.
+    ///
+    /// A browser reads its own writes on any node, and a sign-out holds everywhere within 2 seconds.
+    /// A write whose response never reached the browser may take `max_age` to show on other nodes.
+    pub fn cache(mut self, max_bytes: usize, max_age: Duration) -> Self {
+        let rules = Arc::make_mut(&mut self.0);
+        rules.cache = Some(Limits { bytes: max_bytes, age: max_age });
+        rules.server = rules.server.take().map(|old| Server::new(old.store, rules.cache));
         self
     }
 
@@ -134,7 +150,7 @@ impl Sessions {
         credential: impl Fn(String) -> F + Send + Sync + 'static,
     ) -> Self
     where
-        F: Future<Output = Result<Option<String>, Box<dyn std::error::Error + Send + Sync>>>,
+        F: Future<Output = Result<Option<String>, BoxError>>,
         F: Send + 'static,
     {
         Arc::make_mut(&mut self.0).account = Some(Arc::new(move |user| {
@@ -248,6 +264,12 @@ impl Sessions {
         }
         if rules.remembered_idle.is_some() && rules.remember_for.is_none() {
             return refuse("`remembered_idle_timeout` needs `remember_for`");
+        }
+        rules.cache.map_or(Ok(()), Limits::check)?;
+        if rules.cache.is_some() && !rules.is_on_server() {
+            return refuse(
+                "`cache` needs `on_server`; sessions in cookies make no round trip anyway",
+            );
         }
         if rules.devices.is_some() && !rules.can_end() {
             return refuse("`list_devices` needs `revocations`, or no device could be signed out");

@@ -272,7 +272,7 @@ impl Signing<'_> {
                 outcome => outcome,
             }
         }?;
-        Ok(self.state.remember(self.viewer, begun, now))
+        Ok(self.state.wrote(self.viewer, begun, now))
     }
 
     pub(super) async fn sign_out(&mut self) -> Result<()> {

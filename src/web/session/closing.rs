@@ -28,6 +28,8 @@ pub(super) struct Closing {
     /// its name, so the removal must not land late.
     pub(super) vacated: Option<Address>,
     pub(super) has_spare: bool,
+    /// The cookie that names the revision which the request has written.
+    pub(super) revision: Option<Vec<u8>>,
 }
 
 impl Closing {
@@ -36,6 +38,7 @@ impl Closing {
             && self.leftovers.is_empty()
             && self.vacated.is_none()
             && !self.has_spare
+            && self.revision.is_none()
     }
 
     pub(super) fn is_for(&self, session: &Fields) -> bool {
@@ -54,6 +57,9 @@ impl Closing {
     }
 
     pub(super) fn finish(self, jar: &Jar, now: Timestamp) {
+        if let Some(line) = self.revision {
+            _ = jar.add_line(line);
+        }
         let may_remove = self.signs || jar.is_recent(now);
         if !may_remove {
             jar.withdraw(self.vacated.as_slice());

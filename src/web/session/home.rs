@@ -353,6 +353,15 @@ impl Home for SessionCookies {
         Ok(new)
     }
 
+    fn revision(&self, id: &str) -> Option<u64> {
+        self.front().specs.revisions.read(&self.front().jar.request, id)
+    }
+
+    fn note_revision(&mut self, session: &Fields) {
+        let line = self.front().specs.revisions.line(session, self.clock().now());
+        self.front().closing.lock().revision = line;
+    }
+
     fn has_outgrown(&self, session: &Fields) -> bool {
         let Some(Kept { held: Held::Whole(found), .. }) = self.held.find(&session.id) else {
             return false;

@@ -11,6 +11,7 @@ mod home;
 mod inventory;
 mod kinds;
 mod place;
+mod revision;
 mod specs;
 mod tags;
 

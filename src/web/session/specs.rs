@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::kinds::may_outlast;
+use super::revision::Revisions;
 use crate::app::in_browser;
 use crate::clock::HOUR;
 use crate::encoding::base64_len;
@@ -33,6 +34,9 @@ pub(in crate::web) struct SessionSpecs {
     pub(super) records: Arc<CookieSpec>,
     /// The tag of the last sign-in from another site. It is no secret, and is not sealed.
     pub(super) hint: Arc<CookieSpec>,
+    pub(super) revisions: Revisions,
+    /// The room that the budgets set aside for cookies which they do not count.
+    pub(in crate::web) reserved: usize,
     /// The first three as they are for a remembered session: persistent, and open for longer.
     remembered: Option<[Arc<CookieSpec>; 3]>,
     /// The room that the settings take in a signed-in session.
@@ -65,7 +69,10 @@ impl SessionSpecs {
             remembered = Some([lasting(&identity)?, lasting(&data)?, lasting(&activity)?]);
             identity.lasting = Some((purpose(&identity.name, lifetime)?, may_outlast));
         }
+        let revisions = Revisions::new(store);
         Ok(Self {
+            reserved: if rules.has_cache() { revisions.bytes() } else { 0 },
+            revisions,
             identity: Arc::new(identity),
             data: Arc::new(data),
             activity: Arc::new(activity),

@@ -185,7 +185,7 @@ impl Jar {
         self.ledger().map(|mut ledger| ledger.reseals.push(change))
     }
 
-    pub(super) fn add_line(&self, line: Vec<u8>) -> Result<()> {
+    pub(in crate::web) fn add_line(&self, line: Vec<u8>) -> Result<()> {
         self.ledger().map(|mut ledger| ledger.lines.push(line))
     }
 

@@ -180,7 +180,7 @@ impl Address {
     }
 
     /// A `Set-Cookie` value. The cookie holds `text`, and then `bytes` in base64.
-    pub(super) fn line(
+    pub(in crate::web) fn line(
         &self,
         suffix: &str,
         text: &str,

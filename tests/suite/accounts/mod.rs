@@ -1,5 +1,6 @@
 //! What an application's sign-in needs, for sessions in cookies and on a server alike.
 
+mod cache;
 mod devices;
 mod guard;
 mod remember;
