@@ -52,5 +52,5 @@ pub use storage::{ServerStorage, StorageExt, StorageService};
 struct Readme;
 
 #[cfg(all(doctest, feature = "axum", feature = "tower-sessions"))]
-#[doc = concat!(include_str!("../docs/guide.md"), include_str!("../docs/sessions.md"), include_str!("../docs/state.md"), include_str!("../docs/migrating.md"))]
+#[doc = concat!(include_str!("../docs/guide.md"), include_str!("../docs/sessions.md"), include_str!("../docs/state.md"), include_str!("../docs/cluster.md"), include_str!("../docs/migrating.md"))]
 struct Manual;

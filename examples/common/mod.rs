@@ -22,7 +22,7 @@ pub struct Flags {
     /// Where to listen; port 0 picks a free one
     #[arg(long, default_value = "127.0.0.1:3000", value_name = "ADDR")]
     listen: String,
-    /// The ring file [default: .dev-keys.json, made if it is missing]
+    /// The ring file [default: SEALSTORE_KEYS, or else .dev-keys.json, made if it is missing]
     #[arg(long, value_name = "FILE")]
     keys: Option<PathBuf>,
     /// Sets both the response and the browser budget
@@ -46,7 +46,8 @@ impl Flags {
     }
 
     fn unnamed_sealer(&self) -> Outcome<Sealer> {
-        if let Some(path) = &self.keys {
+        if let Some(path) = self.keys.clone().or(std::env::var_os("SEALSTORE_KEYS").map(Into::into))
+        {
             return Ok(Sealer::from_file(path)?);
         }
         if KeyFile::new(DEVELOPMENT_RING).create(&KeyRing::generate(Clock::system().now())?)? {

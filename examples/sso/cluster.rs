@@ -1,11 +1,13 @@
 //! This process as one node of many.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use askama::Template;
 use axum::response::Response;
 use sealstore::cluster::{Member, Node, SharedRing};
+use sealstore::keyring::Secret;
 use sealstore::web::Browser;
 use sealstore::{Clock, Result, Sealer, ServerStorage, Timestamp};
 
@@ -16,20 +18,22 @@ use crate::{Flags, State, common};
 pub async fn join(
     flags: &Flags,
     store: &Arc<dyn ServerStorage>,
+    address: SocketAddr,
 ) -> common::Outcome<(Sealer, Option<Node>)> {
-    let mut node =
-        Node::builder(store.clone(), &flags.node_id).leader_lease(Duration::from_secs(flags.lease));
-    let sealer = match std::env::var("SEALSTORE_ROOT_SECRET") {
-        Ok(secrets) if !secrets.is_empty() => {
-            let ring = SharedRing::new(
-                store.clone(),
-                secrets.split(',').map(str::parse).collect::<Result<Vec<_>>>()?,
-            )?;
+    let mut node = Node::builder(store.clone(), &flags.node_id)
+        .leader_lease(Duration::from_secs(flags.lease))
+        .address(address.to_string())
+        .version(env!("CARGO_PKG_VERSION"));
+    let sealer = match std::env::var_os("SEALSTORE_ROOT_SECRET") {
+        Some(text) => {
+            let secrets = Secret::list(text.as_encoded_bytes());
+            let secrets = secrets.map_err(|error| format!("SEALSTORE_ROOT_SECRET: {error}"))?;
+            let ring = SharedRing::new(store.clone(), secrets)?;
             let every = Duration::from_secs(flags.rotate_every);
             node = node.rotate(ring.clone(), every, every.min(Duration::from_secs(3600)));
             ring.sealer().await?
         }
-        _ => flags.common.sealer()?,
+        None => flags.common.sealer()?,
     };
     if store.capabilities().may_evict {
         return Ok((sealer, None));

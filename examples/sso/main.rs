@@ -69,7 +69,7 @@ async fn main() -> ExitCode {
 async fn serve(flags: Flags) -> common::Outcome {
     let (listener, address) = flags.common.listen().await?;
     let store = flags.common.store().await?;
-    let (sealer, node) = cluster::join(&flags, &store).await?;
+    let (sealer, node) = cluster::join(&flags, &store, address).await?;
     let revocations = Revocations::builder(store.clone()).allow_eviction().start().await?;
     let mut sessions = Sessions::new()
         .revocations(revocations.clone())

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sealstore::Error;
-use sealstore::keyring::{KeyFile, KeyId, KeyRing};
+use sealstore::keyring::{KeyFile, KeyId, KeyRing, KeyState};
 
 use crate::Result;
 use crate::cli::{DryRun, Rotate};
@@ -19,7 +19,7 @@ pub async fn init(source: &Source, from: Option<PathBuf>, mode: DryRun) -> Resul
             format!("{source} exists, and was left alone; `rotate` adds a key to it").into()
         );
     }
-    Ok(Output::line(match mode.dry_run {
+    Ok(Output::account(match mode.dry_run {
         true => format!("Would create {source}."),
         false => format!("Created {source} with active key {}.", ring.active_key(now())),
     }))
@@ -41,7 +41,7 @@ pub async fn rotate(source: &Source, options: &Rotate) -> Result<Output> {
             false => format!("Added key {id}, which seals from {when}."),
         })
     };
-    Ok(Output::line(source.modify(dry_run, change).await?))
+    Ok(Output::account(source.modify(dry_run, change).await?))
 }
 
 pub async fn revoke(source: &Source, id: KeyId, mode: DryRun) -> Result<Output> {
@@ -50,21 +50,46 @@ pub async fn revoke(source: &Source, id: KeyId, mode: DryRun) -> Result<Output> 
         let Some(key) = ring.keys(now()).into_iter().find(|key| key.id == id) else {
             return Err(Error::KeyRing(format!("{name} has no key {id}; `list` shows its keys")));
         };
-        Ok(match (key.revoked, ring.revoke(id, now())?, mode.dry_run) {
+        let staged = ring.keys(now()).into_iter().filter(|it| it.state == KeyState::Staged);
+        let staged = staged.map(|it| it.id.to_string()).collect::<Vec<_>>().join(", ");
+        let warning = (key.state == KeyState::Active && !staged.is_empty()).then(|| {
+            format!("staged keys will still activate: {staged}; if the whole ring leaked, run `revoke --all`")
+        });
+        let said = match (key.revoked, ring.revoke(id, now())?, mode.dry_run) {
             (Some(at), ..) => format!("Nothing to do: key {id} was revoked at {}.", time(at)),
             (_, None, true) => format!("Would revoke key {id}."),
             (_, None, false) => format!("Revoked key {id}."),
             (_, Some(_), true) => format!("Would revoke key {id}, and activate a new key."),
             (_, Some(fresh), false) => format!("Revoked key {id}. New key {fresh} is active."),
+        };
+        Ok(Output::account(said).warn(warning))
+    };
+    source.modify(mode.dry_run, change).await
+}
+
+pub async fn revoke_all(source: &Source, mode: DryRun) -> Result<Output> {
+    let change = |ring: &mut KeyRing| {
+        let now = now();
+        let mut keys = ring.keys(now);
+        keys.retain(|key| key.revoked.is_none());
+        // The active one goes last, so that one new key takes the place of them all.
+        keys.sort_by_key(|key| key.state == KeyState::Active);
+        for key in &keys {
+            ring.revoke(key.id, now)?;
+        }
+        let (count, fresh) = (keys.len(), ring.active_key(now));
+        Ok(match mode.dry_run {
+            true => format!("Would revoke every key, {count} in all, and activate a new key."),
+            false => format!("Revoked every key, {count} in all. New key {fresh} is active."),
         })
     };
-    Ok(Output::line(source.modify(mode.dry_run, change).await?))
+    Ok(Output::account(source.modify(mode.dry_run, change).await?))
 }
 
 pub async fn prune(source: &Source, retain: Duration, mode: DryRun) -> Result<Output> {
     let removed = source.modify(mode.dry_run, |ring| Ok(ring.prune(now(), retain))).await?;
     let ids = removed.iter().map(KeyId::to_string).collect::<Vec<_>>().join(", ");
-    Ok(Output::line(match (removed.is_empty(), mode.dry_run) {
+    Ok(Output::account(match (removed.is_empty(), mode.dry_run) {
         (true, _) => format!("Nothing to do: no key was replaced over {} ago.", span(retain)),
         (false, true) => format!("Would remove {ids}."),
         (false, false) => format!("Removed {ids}."),
@@ -76,7 +101,7 @@ pub async fn rewrap(source: &Source, mode: DryRun) -> Result<Output> {
         return Err("only a shared ring has a root secret; pass --store URL".into());
     };
     source.load().await?;
-    Ok(Output::line(match mode.dry_run {
+    Ok(Output::account(match mode.dry_run {
         true => "Would make sure that the ring is under the first root secret.",
         false if ring.rewrap().await? => "The ring is now under the first root secret.",
         false => "Nothing to do: the ring is under the first root secret.",

@@ -14,6 +14,8 @@ Examples:
   sealstore-keys rotate --if-older-than 24h    Rotate daily; safe to run from cron
   sealstore-keys list                          Show the keys, without secrets
   sealstore-keys revoke 3fa9c2d1               Shut out a leaked key
+  sealstore-keys init --keys -                 Print a new ring, for a secret manager
+  sealstore-keys sign-out --user ann --store postgres://idp@db/idp
   sealstore-keys inspect '__Host-session=AQ…'  Say why a cookie does not open
 
 Durations look like 90s, 15m, 24h or 400d.
@@ -27,12 +29,23 @@ A session has several cookies, so paste the whole Cookie header. Its data and ac
 checked only beside the cookie that holds its id. Idle timeouts, revocations and records on a
 server are not checked, so a session whose cookies all open may still have ended.";
 
+const SIGN_OUT: &str = "\
+Example:
+  sealstore-keys sign-out --user ann --store postgres://idp@db/idp
+
+It ends sessions that are checked against a revocation list, and sessions on the server. Nothing
+can end a session in cookies that has no list, short of revoking its key. If the nodes use a
+SealedStore, it also needs the root secret or SEALSTORE_KEYS.";
+
 /// Creates, rotates and inspects sealstore key rings
 #[derive(Parser)]
 #[command(name = "sealstore-keys", version, after_help = EXAMPLES)]
 pub struct Cli {
     #[command(flatten)]
     pub source: SourceArgs,
+    /// Print nothing about a change or a check that succeeds, as cron wants
+    #[arg(long, short, global = true)]
+    pub quiet: bool,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -40,7 +53,7 @@ pub struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "Where the ring is")]
 pub struct SourceArgs {
-    /// The ring file [env: SEALSTORE_KEYS]
+    /// The ring file, or - for standard input and output [env: SEALSTORE_KEYS]
     #[arg(long, global = true, value_name = "FILE")]
     pub keys: Option<PathBuf>,
     /// The store that holds a cluster's shared ring [env: SEALSTORE_STORE]
@@ -68,16 +81,25 @@ pub enum Command {
         mode: DryRun,
     },
     /// Add a key that opens at once and starts to seal later
-    #[command(after_help = "Example, for cron:\n  sealstore-keys rotate --if-older-than 24h")]
+    #[command(
+        after_help = "Example, for cron:\n  sealstore-keys rotate --if-older-than 24h --quiet"
+    )]
     Rotate(Rotate),
     /// Erase a key's secret, so that nothing sealed under it opens
     #[command(after_help = "Example:\n  sealstore-keys revoke 3fa9c2d1 --dry-run")]
     Revoke {
         /// The key, as `list` shows it
-        id: KeyId,
+        #[arg(required_unless_present = "all")]
+        id: Option<KeyId>,
+        /// Every key, staged ones too, as when the ring itself has leaked; a new key takes over
+        #[arg(long, conflicts_with = "id")]
+        all: bool,
         #[command(flatten)]
         mode: DryRun,
     },
+    /// End sessions on every node, through the store that the nodes share
+    #[command(after_help = SIGN_OUT)]
+    SignOut(SignOut),
     /// Move the library's records in a `SealedStore` from replaced keys to the active one
     #[command(
         after_help = "Example, before revoking a key:\n  sealstore-keys reseal --in postgres://idp@db/idp"
@@ -112,6 +134,9 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Remove this node, which must be down
+        #[arg(long, value_name = "ID", conflicts_with = "json")]
+        remove: Option<String>,
     },
     /// Move the shared ring to the first root secret; nobody is signed out
     #[command(
@@ -182,6 +207,21 @@ pub struct Check {
     /// Accept a file that its group can read, as with a Kubernetes fsGroup
     #[arg(long)]
     pub allow_group_read: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct SignOut {
+    /// The user, exactly as the application names them
+    #[arg(long, value_name = "NAME", required_unless_present = "everyone")]
+    pub user: Option<String>,
+    /// All users, and visitors who are not signed in
+    #[arg(long, conflicts_with = "user")]
+    pub everyone: bool,
+    #[command(flatten)]
+    pub mode: DryRun,
 }
 
 #[derive(Args)]

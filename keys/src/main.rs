@@ -8,6 +8,7 @@ mod output;
 mod report;
 mod reseal;
 mod session;
+mod sign_out;
 mod source;
 
 use std::io::{self, Write};
@@ -23,9 +24,10 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    let quiet = cli.quiet;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(cli)));
-    match outcome.and_then(Output::print) {
+    match outcome.and_then(|output| output.print(quiet)) {
         Ok(status) => status,
         Err(error) => {
             _ = writeln!(io::stderr(), "sealstore-keys: {error}");
@@ -39,24 +41,39 @@ async fn run(cli: Cli) -> Result<Output> {
     let app = cli.source.app.as_deref();
     match cli.command {
         Command::Init { from, mode } => {
-            change::init(&Source::new(&cli.source, !mode.dry_run).await?, from, mode).await
+            let source = Source::new(&cli.source, !mode.dry_run).await?;
+            Ok(source.deliver(change::init(&source, from, mode).await?))
         }
-        Command::Nodes { json } => nodes::list(&cli.source, json).await,
+        Command::Nodes { remove: Some(id), .. } => nodes::remove(&cli.source, &id).await,
+        Command::Nodes { json, .. } => nodes::list(&cli.source, json).await,
         Command::Rewrap(mode) => change::rewrap(&source().await?, mode).await,
-        Command::Rotate(options) => change::rotate(&source().await?, &options).await,
-        Command::Revoke { id, mode } => change::revoke(&source().await?, id, mode).await,
+        Command::Rotate(options) => {
+            on(source().await?, async |it| change::rotate(it, &options).await).await
+        }
+        Command::Revoke { id: Some(id), mode, .. } => {
+            on(source().await?, async |it| change::revoke(it, id, mode).await).await
+        }
+        Command::Revoke { mode, .. } => {
+            on(source().await?, async |it| change::revoke_all(it, mode).await).await
+        }
+        Command::Prune { retain, mode } => {
+            on(source().await?, async |it| change::prune(it, retain, mode).await).await
+        }
+        Command::SignOut(options) => sign_out::run(&cli.source, &options).await,
         Command::Reseal { records, contexts } => reseal::run(&cli.source, records, &contexts).await,
-        Command::Prune { retain, mode } => change::prune(&source().await?, retain, mode).await,
         Command::List { json } => Ok(report::list(&source().await?.load().await?, json)),
-        Command::Check(options) => report::check(&source().await?, &options).await,
+        Command::Check(options) => report::check(&cli.source, &options).await,
         Command::Seal { purpose, ttl } => {
-            blobs::seal(&source().await?.sealer(app).await?, &purpose, ttl)
+            blobs::seal(&source().await?.unless_piped()?.sealer(app).await?, &purpose, ttl)
         }
         Command::Open { purpose, lifetime } => {
-            blobs::open(&source().await?, app, &purpose, lifetime.max_lifetime).await
+            blobs::open(&source().await?.unless_piped()?, app, &purpose, lifetime.max_lifetime)
+                .await
         }
         Command::Inspect { cookie, purpose, lifetime } => {
-            blobs::inspect(&source().await?, app, cookie, purpose, lifetime.max_lifetime).await
+            let source = source().await?;
+            let source = if cookie.is_some() { source } else { source.unless_piped()? };
+            blobs::inspect(&source, app, cookie, purpose, lifetime.max_lifetime).await
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -64,4 +81,9 @@ async fn run(cli: Cli) -> Result<Output> {
             Ok(Output::bytes(script))
         }
     }
+}
+
+/// Runs a command that changes the ring.
+async fn on(source: Source, change: impl AsyncFnOnce(&Source) -> Result<Output>) -> Result<Output> {
+    Ok(source.deliver(change(&source).await?))
 }

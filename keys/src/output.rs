@@ -11,15 +11,34 @@ use crate::Result;
 pub struct Output {
     bytes: Vec<u8>,
     success: bool,
+    /// Whether `bytes` is only an account of what was done, which `--quiet` drops.
+    is_account: bool,
+    /// Such an account, for standard error.
+    aside: Vec<u8>,
+    warning: Option<String>,
 }
 
 impl Output {
     pub fn bytes(bytes: Vec<u8>) -> Self {
-        Self { bytes, success: true }
+        Self { bytes, success: true, is_account: false, aside: Vec::new(), warning: None }
     }
 
     pub fn line(text: impl Into<String>) -> Self {
         Self::bytes((text.into() + "\n").into())
+    }
+
+    /// Says what was done.
+    pub fn account(text: impl Into<String>) -> Self {
+        Self { is_account: true, ..Self::line(text) }
+    }
+
+    /// Gives standard output to `bytes`.
+    pub fn beside(self, bytes: Vec<u8>) -> Self {
+        Self { aside: self.bytes, bytes, is_account: false, ..self }
+    }
+
+    pub fn warn(self, warning: Option<String>) -> Self {
+        Self { warning, ..self }
     }
 
     pub fn json(value: serde_json::Value) -> Self {
@@ -42,7 +61,15 @@ impl Output {
         Self { success, ..self }
     }
 
-    pub fn print(self) -> Result<ExitCode> {
+    pub fn print(mut self, quiet: bool) -> Result<ExitCode> {
+        if !quiet {
+            _ = io::stderr().write_all(&self.aside);
+        } else if self.is_account && self.success {
+            self.bytes.clear();
+        }
+        if let Some(warning) = &self.warning {
+            _ = writeln!(io::stderr(), "sealstore-keys: warning: {warning}");
+        }
         let mut stdout = io::stdout().lock();
         match stdout.write_all(&self.bytes).and_then(|()| stdout.flush()) {
             // A reader that has seen enough, such as `head`, is no failure.

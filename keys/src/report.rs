@@ -1,14 +1,18 @@
 //! The commands that describe a ring.
 
 use std::path::Path;
+use std::time::Duration;
 
-use sealstore::keyring::{KeyInfo, KeyRing};
+use sealstore::keyring::{KeyInfo, KeyRing, KeyState};
 use serde_json::json;
 
 use crate::Result;
-use crate::cli::Check;
+use crate::cli::{Check, SourceArgs};
 use crate::output::{Output, span, time};
 use crate::source::{Source, now};
+
+/// Longer than any rollout that a key is staged for.
+const FAR_OFF: Duration = Duration::from_secs(400 * 86_400);
 
 pub fn list(ring: &KeyRing, json: bool) -> Output {
     let keys = ring.keys(now()).into_iter();
@@ -33,31 +37,57 @@ pub fn list(ring: &KeyRing, json: bool) -> Output {
     Output::table(["ID", "STATE", "CREATED", "ACTIVATES", "REPLACED", "REVOKED"], keys.map(row))
 }
 
-pub async fn check(source: &Source, options: &Check) -> Result<Output> {
-    let ring = source.load().await?;
-    let (age, active) = (ring.age(now()), ring.active_key(now()));
-    let mut problems = Vec::new();
+pub async fn check(args: &SourceArgs, options: &Check) -> Result<Output> {
+    let examine = async {
+        let source = Source::new(args, false).await?;
+        let ring = source.load().await?;
+        Result::Ok((problems(&source, &ring, options).await?, ring, source))
+    };
+    let report = |problems: &[String], ring: Option<&KeyRing>| {
+        let report = json!({
+            "ok": problems.is_empty(),
+            "active_key": ring.map(|ring| ring.active_key(now()).to_string()),
+            "newest_key_age_seconds": ring.map(|ring| ring.age(now()).as_secs()),
+            "problems": problems,
+        });
+        Output::json(report).success(problems.is_empty())
+    };
+    Ok(match examine.await {
+        Err(error) if options.json => report(&[error.to_string()], None),
+        Err(error) => return Err(error),
+        Ok((problems, ring, _)) if options.json => report(&problems, Some(&ring)),
+        Ok((problems, ring, _)) if problems.is_empty() => {
+            let (active, age) = (ring.active_key(now()), span(ring.age(now())));
+            Output::account(format!("OK: key {active} is active, and the newest key is {age} old."))
+        }
+        Ok((problems, _, source)) => {
+            let lines = problems.iter().map(|problem| format!("FAIL: {source}: {problem}"));
+            Output::line(lines.collect::<Vec<_>>().join("\n")).success(false)
+        }
+    })
+}
+
+async fn problems(source: &Source, ring: &KeyRing, options: &Check) -> Result<Vec<String>> {
+    let (age, mut problems) = (ring.age(now()), Vec::new());
     if age > options.max_age {
         let (age, limit) = (span(age), span(options.max_age));
         problems.push(format!(
             "rotation is overdue: the newest key is {age} old, over {limit}; run `rotate`"
         ));
     }
+    for KeyInfo { id, state, activates, .. } in ring.keys(now()) {
+        if state == KeyState::Staged && activates > now() + FAR_OFF {
+            problems.push(format!("key {id} does not seal until {}; revoke it", time(activates)));
+        }
+    }
     match source {
         Source::File(path) => problems.extend(loose_permissions(path, options.allow_group_read)?),
         Source::Store(_, registry) => {
-            problems.extend(crate::nodes::problems(registry, &ring).await?)
+            problems.extend(crate::nodes::problems(registry, ring).await?)
         }
+        Source::Pipe(_) => {}
     }
-    if problems.is_empty() {
-        return Ok(Output::line(format!(
-            "OK: key {active} is active, and the newest key is {} old.",
-            span(age)
-        )));
-    }
-    let lines: Vec<_> =
-        problems.iter().map(|problem| format!("FAIL: {source}: {problem}")).collect();
-    Ok(Output::line(lines.join("\n")).success(false))
+    Ok(problems)
 }
 
 #[cfg(unix)]

@@ -12,14 +12,14 @@ pub async fn run(args: &SourceArgs, url: Option<String>, contexts: &[String]) ->
     let store = match (url, &source) {
         (Some(url), _) => args.connect_to(&url, false).await?,
         (None, Source::Store(..)) => args.connect(false).await?,
-        (None, Source::File(_)) => return Err("say where the records are; pass --in URL".into()),
+        (None, _) => return Err("say where the records are; pass --in URL".into()),
     };
     let store = SealedStore::new(store, source.sealer(args.app.as_deref()).await?)?;
     let mut moved = store.reseal_library().await?;
     for context in contexts {
         moved += store.reseal(context).await?;
     }
-    Ok(Output::line(match moved {
+    Ok(Output::account(match moved {
         0 => "Nothing to do: no value here is under a replaced key. If you expected some, check \
               --app and --table, and that `rotate --now` came first."
             .into(),

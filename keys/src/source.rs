@@ -1,8 +1,9 @@
 //! Where the ring is kept.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::{env, fmt};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::{env, fmt, fs};
 
 use sealstore::backend::ConnectOptions;
 use sealstore::cluster::{Registry, SharedRing};
@@ -11,17 +12,34 @@ use sealstore::{Clock, Sealer, ServerStorage, Timestamp};
 
 use crate::Result;
 use crate::cli::SourceArgs;
+use crate::output::Output;
 
 const ROOT_SECRET: &str = "SEALSTORE_ROOT_SECRET";
-const MAX_SECRET_FILE: u64 = 4096;
+/// Above what the library accepts, so that it can say what is wrong.
+const MAX_INPUT: u64 = 16 << 20;
 
 pub enum Source {
     File(PathBuf),
     Store(SharedRing, Registry),
+    /// Standard input, and the ring for standard output once a command has made or changed one.
+    Pipe(OnceLock<KeyRing>),
 }
 
 pub fn now() -> Timestamp {
     Clock::system().now()
+}
+
+fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    input.take(MAX_INPUT).read_to_end(&mut bytes).map(|_| bytes)
+}
+
+pub fn ring_variable() -> Option<PathBuf> {
+    variable("SEALSTORE_KEYS").map(Into::into)
+}
+
+fn variable(name: &str) -> Option<std::ffi::OsString> {
+    env::var_os(name).filter(|text| !text.as_encoded_bytes().trim_ascii().is_empty())
 }
 
 impl SourceArgs {
@@ -30,13 +48,13 @@ impl SourceArgs {
         if self.keys.is_some() || self.store.is_some() {
             return Ok((self.keys.clone(), self.store.clone()));
         }
-        let keys = env::var_os("SEALSTORE_KEYS").filter(|path| !path.is_empty());
-        match (keys, env::var("SEALSTORE_STORE").ok().filter(|url| !url.is_empty())) {
+        let url = variable("SEALSTORE_STORE").map(|url| url.to_string_lossy().trim().to_owned());
+        match (ring_variable(), url) {
             (Some(_), Some(_)) => {
                 Err("SEALSTORE_KEYS and SEALSTORE_STORE are both set; pass --keys or --store"
                     .into())
             }
-            (keys, store) => Ok((keys.map(Into::into), store)),
+            chosen => Ok(chosen),
         }
     }
 
@@ -67,39 +85,23 @@ impl SourceArgs {
 
     /// Empty if none was given.
     pub fn root_secrets(&self) -> Result<Vec<Secret>> {
-        let (text, origin) = match &self.root_secret_file {
-            Some(path) => {
-                let read = || {
-                    std::io::read_to_string(std::io::Read::take(
-                        std::fs::File::open(path)?,
-                        MAX_SECRET_FILE,
-                    ))
-                };
-                // Its name is left out, in case the secret itself was given by mistake.
-                (
-                    read()
-                        .map_err(|error| format!("cannot read the --root-secret-file: {error}"))?,
-                    "--root-secret-file",
-                )
-            }
-            None => (env::var(ROOT_SECRET).unwrap_or_default(), ROOT_SECRET),
+        let (text, origin) = match (&self.root_secret_file, variable(ROOT_SECRET)) {
+            // Its name is left out, in case the secret itself was given by mistake.
+            (Some(path), _) => match fs::File::open(path).and_then(read_all) {
+                Ok(text) => (text, "--root-secret-file"),
+                Err(error) => Err(format!("cannot read the --root-secret-file: {error}"))?,
+            },
+            (None, Some(text)) => (text.into_encoded_bytes(), ROOT_SECRET),
+            (None, None) => return Ok(Vec::new()),
         };
-        let parts =
-            text.split([',', '\r', '\n', '\u{feff}']).filter(|part| !part.trim().is_empty());
-        Ok(parts
-            .map(str::parse)
-            .collect::<sealstore::Result<_>>()
-            .map_err(|error| format!("{origin}: {error}"))?)
+        Ok(Secret::list(text).map_err(|error| format!("{origin}: {error}"))?)
     }
 }
 
 impl Source {
     pub async fn new(args: &SourceArgs, create_table: bool) -> Result<Self> {
         match args.choose()? {
-            (Some(path), _) if path.to_string_lossy().contains("\"secret\"") => {
-                Err("--keys and SEALSTORE_KEYS take a file's path, not the ring's text".into())
-            }
-            (Some(path), _) => Ok(Self::File(path)),
+            (Some(path), _) => Self::file(path),
             (None, None) => {
                 Err("no ring was named; pass --keys FILE or --store URL, or set SEALSTORE_KEYS"
                     .into())
@@ -118,10 +120,38 @@ impl Source {
         }
     }
 
+    pub fn file(path: PathBuf) -> Result<Self> {
+        let file = KeyFile::new(path);
+        let advice = |error| format!("{error}; --keys takes a file's path, and --store a URL");
+        Ok(match file.path().map_err(advice)? {
+            path if path == Path::new("-") && !path.exists() => Self::Pipe(OnceLock::new()),
+            path => Self::File(path.into()),
+        })
+    }
+
+    /// For a command that needs standard input for something else.
+    pub fn unless_piped(self) -> Result<Self> {
+        match self {
+            Self::Pipe(_) => Err("this command cannot take its ring from standard input".into()),
+            other => Ok(other),
+        }
+    }
+
+    /// A piped ring takes standard output, and what the command said goes to standard error.
+    pub fn deliver(&self, said: Output) -> Output {
+        match self {
+            Self::Pipe(ring) if let Some(ring) = ring.get() => {
+                said.beside(ring.export_with_secrets().into())
+            }
+            _ => said,
+        }
+    }
+
     pub async fn load(&self) -> Result<KeyRing> {
         match self {
             Self::File(path) => Ok(KeyFile::new(path).load()?),
             Self::Store(ring, _) => Ok(ring.modify(|ring| Ok(ring.clone())).await?),
+            Self::Pipe(_) => Ok(KeyRing::from_bytes(&read_all(io::stdin())?)?),
         }
     }
 
@@ -137,6 +167,7 @@ impl Source {
         match self {
             Self::File(path) => Ok(path.symlink_metadata().is_ok()),
             Self::Store(ring, _) => Ok(ring.load().await?.is_some()),
+            Self::Pipe(_) => Ok(false),
         }
     }
 
@@ -144,6 +175,7 @@ impl Source {
         match self {
             Self::File(path) => Ok(KeyFile::new(path).create(new)?),
             Self::Store(ring, _) => Ok(ring.create(new).await?),
+            Self::Pipe(output) => Ok(output.set(new.clone()).is_ok()),
         }
     }
 
@@ -156,6 +188,12 @@ impl Source {
             _ if dry_run => Ok(change(&mut self.load().await?)?),
             Self::File(path) => Ok(KeyFile::new(path).modify(change)?),
             Self::Store(ring, _) => Ok(ring.modify(change).await?),
+            Self::Pipe(output) => {
+                let mut ring = self.load().await?;
+                let outcome = change(&mut ring)?;
+                _ = output.set(ring);
+                Ok(outcome)
+            }
         }
     }
 }
@@ -165,6 +203,7 @@ impl fmt::Display for Source {
         match self {
             Self::File(path) => path.display().fmt(f),
             Self::Store(..) => f.write_str("the shared ring"),
+            Self::Pipe(_) => f.write_str("the piped ring"),
         }
     }
 }

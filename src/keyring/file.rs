@@ -10,6 +10,7 @@ use zeroize::Zeroizing;
 
 use super::KeyRing;
 use super::json::MAX_BYTES;
+use super::pasted::{mistaken_for, unwrapped};
 use crate::{Error, Result};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -21,9 +22,25 @@ pub struct KeyFile {
 }
 
 impl KeyFile {
-    /// Names the file, without touching it.
+    /// Names the file. Spaces, line ends and quotes around `path` are dropped, unless a file has that
+    /// very name.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into() }
+        Self { path: unwrapped(path.into()) }
+    }
+
+    /// Its path. It fails, and does not repeat the text, if that looks like a secret or a URL.
+    pub fn path(&self) -> Result<&Path> {
+        match mistaken_for(&self.path) {
+            None => Ok(&self.path),
+            Some(what) => Err(Error::KeyRing(format!(
+                "cannot read the key ring: what was given as its file's path looks like {what}"
+            ))),
+        }
+    }
+
+    /// The same file, wherever the process goes later.
+    pub(crate) fn absolute(self) -> Result<Self> {
+        Ok(std::path::absolute(self.path()?).map_or(self, |path| Self { path }))
     }
 
     /// Reads the ring.
@@ -35,7 +52,7 @@ impl KeyFile {
     ///
     /// Returns `false`, and changes nothing, if the file exists.
     pub fn create(&self, ring: &KeyRing) -> Result<bool> {
-        if self.path.symlink_metadata().is_ok() {
+        if self.path()?.symlink_metadata().is_ok() {
             return Ok(false);
         }
         let create = || {
@@ -76,10 +93,8 @@ impl KeyFile {
     }
 
     fn read_error(&self, error: &io::Error) -> Error {
-        if self.path.to_string_lossy().contains("\"secret\"") {
-            return Error::KeyRing(
-                "a ring's text was given as a path; parse it as a `KeyRing`".into(),
-            );
+        if let Err(mistake) = self.path() {
+            return mistake;
         }
         let remedy = match error.kind() {
             ErrorKind::NotFound => "check the path, or create a ring with `sealstore-keys init`",

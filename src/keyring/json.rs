@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::pasted::decode;
 use super::ring::{Key, KeyRing, MAX_KEYS, Material};
 use crate::{Error, Result, Timestamp};
 
@@ -32,10 +33,10 @@ struct Document {
 #[serde(deny_unknown_fields)]
 struct Entry {
     id: String,
-    created: Timestamp,
-    activates: Timestamp,
+    created: u64,
+    activates: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    revoked: Option<Timestamp>,
+    revoked: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<Zeroizing<String>>,
 }
@@ -51,10 +52,10 @@ impl KeyRing {
         let entry = |key: &Key| {
             let (revoked, secret) = match &key.material {
                 Material::Usable(secret) => (None, Some(secret.to_base64())),
-                Material::Revoked(at) => (Some(*at), None),
+                Material::Revoked(at) => (Some(at.as_millis()), None),
             };
-            let (id, created, activates) = (key.id.to_string(), key.created, key.activates);
-            Entry { id, created, activates, revoked, secret }
+            let [created, activates] = [key.created, key.activates].map(Timestamp::as_millis);
+            Entry { id: key.id.to_string(), created, activates, revoked, secret }
         };
         let keys: Vec<Entry> = self.keys.iter().map(entry).collect();
         // Sized ahead, since growing would leave copies of the secrets behind.
@@ -99,18 +100,23 @@ fn parse(bytes: &[u8]) -> Result<KeyRing, String> {
             return Err(format!("key {id} is listed twice"));
         }
         let times = [Some(entry.created), Some(entry.activates), entry.revoked];
-        if times.into_iter().flatten().any(|at| SECONDS.contains(&at.as_millis())) {
+        if times.into_iter().flatten().any(|at| SECONDS.contains(&at)) {
             return Err(format!("key {id} has a time in seconds, where milliseconds belong"));
         }
+        if times.into_iter().max() > Some(Some(Timestamp::MAX.as_millis())) {
+            return Err(format!(
+                "key {id} has a time in microseconds or nanoseconds, where milliseconds belong"
+            ));
+        }
         let material = match (entry.revoked, entry.secret) {
-            (Some(at), _) => Material::Revoked(at),
+            (Some(at), _) => Material::Revoked(Timestamp::from_millis(at)),
             (None, secret) => Material::Usable(
                 secret
                     .and_then(|secret| secret.parse().ok())
                     .ok_or_else(|| format!("the secret of key {id} is not 32 bytes in base64"))?,
             ),
         };
-        let (created, activates) = (entry.created, entry.activates);
+        let [created, activates] = [entry.created, entry.activates].map(Timestamp::from_millis);
         keys.push(Key { id, created, activates, material, replaced: None });
     }
     if !keys.iter().any(|key| matches!(key.material, Material::Usable(_))) {
@@ -127,16 +133,4 @@ fn describe(error: serde_json::Error) -> String {
         _ => "it is not JSON",
     };
     format!("{what} (line {}, column {})", error.line(), error.column())
-}
-
-/// A ring starts with an ASCII character, so a zero byte there tells UTF-16 without a mark.
-fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
-    let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,
-        _ => return str::from_utf8(bytes).ok().map(|text| Zeroizing::new(text.to_owned())),
-    };
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    let units = Zeroizing::new(pairs.iter().copied().map(unit).collect::<Vec<u16>>());
-    String::from_utf16(&units).ok().map(Zeroizing::new)
 }

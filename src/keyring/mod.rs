@@ -6,6 +6,7 @@
 mod file;
 mod json;
 mod merge;
+mod pasted;
 mod ring;
 mod secret;
 mod watch;

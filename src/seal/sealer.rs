@@ -320,10 +320,7 @@ impl SealerBuilder {
 
     /// Finishes as [`Sealer::from_file`] does.
     pub fn file(self, path: impl Into<PathBuf>) -> Result<Sealer> {
-        let path = path.into();
-        // The process may change its directory later.
-        let path = std::path::absolute(&path).unwrap_or(path);
-        let (watch, ring) = FileWatch::open(KeyFile::new(path))?;
+        let (watch, ring) = FileWatch::open(KeyFile::new(path).absolute()?)?;
         let interval = self.reload_every;
         let sealer = self.ring(ring);
 

@@ -58,7 +58,7 @@ async fn follow(
 
     let (leaked, tool) = (sealer.ring().active_key(sealer.now()), built("sealstore-keys"));
     let directory = Path::new(tool.get_program()).parent().unwrap();
-    assert_eq!(commands().len(), 3);
+    assert_eq!(commands().len(), 4);
     for line in commands() {
         let (before, mut shell) = (sealer.ring(), Command::new("/bin/sh"));
         shell.args(["-c", line]).env("PATH", directory).envs(ring.iter().copied());
@@ -83,7 +83,6 @@ async fn follow(
     assert_eq!(pairwise.id("ann", "wiki").await.unwrap(), id);
     assert!(lockout.locked_until("bob").await.unwrap().is_some());
     let sessions = Sessions::new().revocations(list);
-    sessions.revoke_all().await.unwrap();
     let (layer, mut jar) =
         (ClientLayer::builder(sealer).sessions(sessions).build().unwrap(), Jar::default());
     let browser = jar.open(&layer);

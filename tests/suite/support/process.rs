@@ -67,7 +67,7 @@ impl Process {
 
     /// Signals it and its descendants, which PostgreSQL puts in process groups of their own.
     pub fn signal(&self, name: &str) -> Vec<String> {
-        let mut family = vec![self.child.id().to_string()];
+        let mut family = vec![self.id().to_string()];
         let mut parents = family.clone();
         while !parents.is_empty() {
             let found = Command::new("pgrep").args(["-P", &parents.join(",")]).output().unwrap();
@@ -82,6 +82,10 @@ impl Process {
     pub fn terminate(&mut self) {
         self.signal("TERM");
         assert!(self.child.wait().unwrap().success());
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     pub fn log(&self) -> String {
