@@ -208,6 +208,9 @@ impl Session {
 
     /// Records that the signed-in user has just authenticated by `method` again. It signs them in
     /// anew, and keeps the data, the label and whether they are remembered.
+    ///
+    /// It fails with [`Error::NotSignedIn`] if the session has ended or the account's credential
+    /// has changed since the request began.
     pub async fn reauthenticate(&mut self, method: &str) -> Result<()> {
         let (mut state, viewer) = (self.current.lock().await, &self.viewer);
         let found = Box::pin(Signing { state: &mut state, viewer }.reauthenticate(method)).await?;

@@ -174,6 +174,13 @@ impl<'a> Roster<'a> {
         if self.rules.limit.is_some() {
             self.rules.catch_up().await?;
         }
+        // A credential from before the page was read would take newer sessions for ended.
+        if let (Some(credential), Some(ask)) = (self.credential, &self.rules.account)
+            && page.sessions.iter().any(|entry| !entry.notes.is_for(&entry.id, credential))
+            && ask(self.user.into()).await?.as_deref() != Some(credential)
+        {
+            return Err(Error::NotSignedIn);
+        }
         page.sessions = self.living(std::mem::take(&mut page.sessions)).await?;
         page.checked = Some(now);
         Ok(self.rules.is_on_server())

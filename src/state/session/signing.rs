@@ -55,7 +55,8 @@ impl<'a> SignIn<'a> {
     }
 
     /// The password hash that was checked, for [`check_account`](super::Sessions::check_account).
-    /// Without this the account is asked again, and a password that has changed in between counts.
+    /// The sign-in fails with [`Error::NotSignedIn`] if the account has another by now. Without
+    /// this, a password that has changed in between counts.
     pub fn credential(self, credential: &'a str) -> Self {
         Self { credential: Some(credential), ..self }
     }
@@ -134,6 +135,15 @@ impl Signing<'_> {
     }
 
     pub(super) async fn sign_in(&mut self, terms: SignIn<'_>) -> Result<Found> {
+        self.sign_in_after(terms, None).await
+    }
+
+    /// With `earlier`, that session must still stand, under the account's present credential.
+    async fn sign_in_after(
+        &mut self,
+        terms: SignIn<'_>,
+        earlier: Option<&Fields>,
+    ) -> Result<Found> {
         let (SignIn { user, remember, label, method, .. }, rules) = (terms, &*self.viewer.rules);
         check_name("a user's name", user)?;
         method.map_or(Ok(()), |method| check_name("a method's name", method))?;
@@ -145,11 +155,22 @@ impl Signing<'_> {
             ));
         }
         let asked = self.credential(user).await?;
-        let credential = asked.as_deref().map(|asked| terms.credential.unwrap_or(asked));
+        let credential = asked.as_deref();
+        if let Some(credential) = credential {
+            let is_stale = match earlier {
+                Some(earlier) => !Notes::of(earlier)?.is_for(&earlier.id, credential),
+                None => terms.credential.is_some_and(|checked| checked != credential),
+            };
+            if is_stale {
+                return Err(Error::NotSignedIn);
+            }
+        }
         let claims = self.claims().await?;
-        let old = match self.find().await? {
-            None => self.swept(user).await?,
-            old => old,
+        let old = match (self.find().await?, earlier) {
+            (Some(old), Some(earlier)) if old.fields.id == earlier.id => Some(old),
+            (_, Some(_)) => return Err(Error::NotSignedIn),
+            (None, None) => self.swept(user).await?,
+            (old, None) => old,
         };
         let mut new = self.state.blank(self.viewer, Some(user), Contents::default());
         if let Some((timeout, longest)) = remembered.filter(|_| remember) {
@@ -174,7 +195,8 @@ impl Signing<'_> {
     pub(super) async fn reauthenticate(&mut self, method: &str) -> Result<Found> {
         let (old, user) = self.signed_in().await?;
         let remember = old.fields.is_remembered && self.viewer.rules.remember_for.is_some();
-        self.sign_in(SignIn::new(&user).remember(remember).method(method)).await
+        let terms = SignIn::new(&user).remember(remember).method(method);
+        self.sign_in_after(terms, Some(&old.fields)).await
     }
 
     /// Ends all of the user's sessions, and goes on with this one under a new id.

@@ -126,7 +126,9 @@ async fn a_disabled_account_or_a_changed_password_signs_out() {
         set(Some("two"));
         assert_err!(slow.sign_out_others().await, Error::InvalidInput(_));
         assert!(!node.is_in(&mut other).await);
-        assert!(!node.is_in(&mut node.signed_in(SignIn::new("ann").credential("one")).await).await);
+        assert_err!(slow.reauthenticate("code").await, Error::NotSignedIn);
+        let late = SignIn::new("ann").credential("one");
+        assert_err!(node.session(&node.blank).await.sign_in_with(late).await, Error::NotSignedIn);
         changing.credential_changed("two").await.unwrap();
         changing.reload().await.unwrap();
         assert_eq!(changing.devices().await.unwrap().len(), 1, "{kind:?}");
