@@ -22,6 +22,8 @@ use crate::storage::{Backoff, Version, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 pub(super) const MAX_LISTED: usize = 100;
+/// What an entry takes with a long label, unless much of that must be escaped.
+const ENTRY_BYTES: usize = 512;
 /// The requests of one page all renew at once, and one write will do for them.
 const SAME_MOMENT: Duration = Duration::from_secs(1);
 
@@ -164,7 +166,7 @@ impl<'a> Roster<'a> {
 
     /// Drops the entries of sessions that are over, and says whether the page is worth writing.
     async fn prune(&self, page: &mut Page) -> Result<bool> {
-        let (now, room) = (self.store.now(), self.room());
+        let (now, room) = (self.store.now(), self.room().min(self.capacity()));
         page.sessions.retain(|entry| entry.ends + CLOCK_MARGIN > now);
         // On a server each entry costs a read.
         let is_due = self.rules.limit.is_some() || page.checked < Some(now - MINUTE);
@@ -186,8 +188,13 @@ impl<'a> Roster<'a> {
         Ok(self.rules.is_on_server())
     }
 
+    /// How many entries the store's largest value is taken to hold.
+    fn capacity(&self) -> usize {
+        (self.store.capabilities().max_value_bytes / ENTRY_BYTES).clamp(1, MAX_LISTED)
+    }
+
     fn room(&self) -> usize {
-        self.rules.limit.map_or(MAX_LISTED, |(limit, _)| limit)
+        self.rules.limit.map_or(self.capacity(), |(limit, _)| limit)
     }
 
     async fn end(&self, entry: &Entry) -> Result<()> {
@@ -246,10 +253,16 @@ impl<'a> Roster<'a> {
             if sole_heir_of.is_none() {
                 page.sessions.splice(..0, replaced);
             }
-            if !(is_listed || has_changed) || self.write(&page, seen).await? {
-                return Ok(is_listed);
+            if !(is_listed || has_changed) {
+                return Ok(false);
             }
-            backoff.wait().await?;
+            let may_stay_out = self.rules.limit.is_none() && sole_heir_of.is_none();
+            match self.write(&page, seen).await {
+                Ok(true) => return Ok(is_listed),
+                Ok(false) => backoff.wait().await?,
+                Err(Error::TooLarge { .. }) if may_stay_out => return Ok(false),
+                Err(error) => return Err(error),
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 mod cache;
 mod devices;
 mod guard;
+mod narrow;
 mod races;
 mod remember;
 mod waiting;
