@@ -14,6 +14,8 @@ use crate::{Result, Timestamp};
 
 /// How long a message stays, unless newer ones need its room.
 const KEEP: Duration = Duration::from_secs(10);
+/// This many stay whatever their age, which a node with another clock would misjudge.
+const KEEP_LAST: usize = 32;
 const MAX_BYTES: usize = 64 << 10;
 /// What is left of the record's life stays above the most that clocks may differ.
 const LIFETIME: Duration = MINUTE.saturating_mul(10);
@@ -50,9 +52,9 @@ pub(crate) struct Cursor(Option<u64>);
 impl Page {
     fn trim(&mut self, limit: usize, now: Timestamp) -> Result<()> {
         let (mut bytes, mut first) = (FRAMING, self.items.len());
-        for (_, sent, text) in self.items.iter().rev() {
+        for (kept, (_, sent, text)) in self.items.iter().rev().enumerate() {
             bytes += FRAMING + to_json(text)?.len();
-            if bytes > limit || *sent + KEEP < now {
+            if bytes > limit || (kept >= KEEP_LAST && *sent + KEEP < now) {
                 break;
             }
             first -= 1;
@@ -103,7 +105,8 @@ impl Feed {
         while let Some(record) = self.store.read_json::<Page>(self.context, self.key).await? {
             let (mut page, now) = (record.value, self.store.now());
             page.items.extend(batch.iter().map(|it| (rand::random(), now, it.text.clone())));
-            if self.write(&mut page, Some(record.version)).await? {
+            // Only a listener extends its life.
+            if self.write(&mut page, record.expires, Some(record.version)).await? {
                 break;
             }
             backoff.wait().await?;
@@ -111,10 +114,15 @@ impl Feed {
         Ok(())
     }
 
-    async fn write(&self, page: &mut Page, seen: Option<super::Version>) -> Result<bool> {
+    async fn write(
+        &self,
+        page: &mut Page,
+        expires: Option<Timestamp>,
+        seen: Option<super::Version>,
+    ) -> Result<bool> {
         let now = self.store.now();
         page.trim(MAX_BYTES.min(self.store.capabilities().max_value_bytes), now)?;
-        let (text, expires) = (to_json(page)?, Some(now + LIFETIME));
+        let text = to_json(page)?;
         Ok(replace(&self.store, self.context, self.key, &text, expires, seen).await?.is_some())
     }
 
@@ -126,7 +134,7 @@ impl Feed {
                 break record;
             }
             let mut page = Page { before: rand::random(), items: Vec::new() };
-            if self.write(&mut page, None).await? {
+            if self.write(&mut page, Some(self.store.now() + LIFETIME), None).await? {
                 cursor.0 = Some(page.before);
                 return Ok(None);
             }
@@ -136,9 +144,10 @@ impl Feed {
         let news = cursor.0.and_then(|id| page.after(id));
         let news = news.map(|at| page.items[at..].iter().map(|item| item.2.clone()).collect());
         // Every node reads it twice a second, so a burst must not stay in it.
-        let is_over = page.items.last().is_some_and(|(_, sent, _)| *sent + KEEP < now);
+        let is_over =
+            page.items.iter().nth_back(KEEP_LAST).is_some_and(|(_, sent, _)| *sent + KEEP < now);
         if is_over || record.expires < Some(now + RENEW_AT) {
-            _ = self.write(&mut page, Some(record.version)).await;
+            _ = self.write(&mut page, Some(now + LIFETIME), Some(record.version)).await;
         }
         cursor.0 = Some(page.items.last().map_or(page.before, |item| item.0));
         Ok(news)

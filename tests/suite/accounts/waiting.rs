@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use sealstore::StorageService;
 use tokio::task::JoinHandle;
 
 use super::*;
@@ -93,5 +94,39 @@ async fn ten_thousand_connections_share_one_poll() {
         node.visit(&mut browser, async |s| s.sign_out().await).await;
         pass(&node, SECOND * 2).await;
         assert!(waits.iter().all(JoinHandle::is_finished));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_listener_whose_clock_is_ahead_makes_no_other_node_read_every_session() {
+    let node = Node::new(Kind::Server, as_is).await;
+    let mut ahead = link(&node.store);
+    ahead.0.clock = ManualClock::at(node.time.now() + MINUTE).clock();
+    let fast = node.beside(|it| it.on_server(ahead)).await;
+    let (other, browser) = (node.beside(as_is).await, node.ann().await);
+    let session = node.session(&browser).await;
+    let mut waits: Vec<_> = (0..200).map(|_| tokio::spawn(session.ended())).collect();
+    pass(&node, SECOND / 5).await;
+    waits.push(wait(&fast, &browser).await);
+    pass(&node, SECOND * 2).await;
+    node.link.calls();
+    for _ in 0..10 {
+        other.visit(&mut other.ann().await, async |s| s.sign_out().await).await;
+        pass(&node, SECOND * 7 / 10).await;
+    }
+    assert!(node.link.calls() < 50 && !waits.iter().any(JoinHandle::is_finished));
+}
+
+#[tokio::test(start_paused = true)]
+async fn sign_outs_stop_writing_news_once_nobody_listens() {
+    let node = Node::new(Kind::Server, as_is).await;
+    let listener = wait(&node, &node.ann().await).await;
+    pass(&node, SECOND).await;
+    listener.abort();
+    for is_kept in [true, true, false] {
+        node.time.advance(MINUTE * 4);
+        node.visit(&mut node.ann().await, async |s| s.sign_out().await).await;
+        let feed = node.store.read("sealstore.feed", "sessions").await.unwrap();
+        assert_eq!(feed.is_some(), is_kept);
     }
 }
