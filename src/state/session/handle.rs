@@ -144,12 +144,18 @@ impl Session {
 
     /// Removes and returns the value under `field`, as for a message that is shown once. If there
     /// is none, nothing is written. On a server, only one of two parallel requests gets it.
+    /// A value that is no longer a `T` is removed too, and gives `None`.
     pub async fn take<T: DeserializeOwned + Send>(&mut self, field: &str) -> Result<Option<T>> {
         let found = self.current.lock().await.found(&self.viewer).cloned();
         if found.is_none_or(|found| found.fields.contents.data.get(field).is_none()) {
             return Ok(None);
         }
-        self.update(|data| data.get(field).inspect(|_| data.remove(field))).await
+        self.update(|data| {
+            let value = or_default(data.get::<T>(field).map(Some));
+            data.remove(field);
+            Ok(value)
+        })
+        .await
     }
 
     /// Changes several fields together, in one round trip to a server. After an error nothing has
@@ -276,7 +282,8 @@ impl Session {
     /// | Once the store has been away for 5 seconds, or the list's `max_staleness` | A revocation list or a server |
     ///
     /// It does not ask [`check_account`](super::Sessions::check_account), so revoke a user whom you
-    /// disable. All of a node's connections share one poll of the store.
+    /// disable. All of a node's connections share one poll of the store. With a list, the 2 seconds
+    /// assume the default [`refresh_every`](crate::state::RevocationsBuilder::refresh_every).
     pub fn ended(&self) -> impl Future<Output = ()> + Send + use<> {
         let session = self.info.as_ref().filter(|info| info.user().is_some());
         let (rules, clock) = (self.viewer.rules.clone(), self.current.clock.clone());

@@ -123,12 +123,12 @@ impl Server {
         untold.tell().await
     }
 
-    /// Deletes the session unless it has changed since it was read, and says whether it is gone.
+    /// Deletes the session unless it has changed or gone since it was read, and says whether it did.
     pub(super) async fn delete_unchanged(&self, found: &Found) -> Result<bool> {
         let key = digest_key([&*found.fields.id]);
         let untold = self.endings.prepare(&key);
         match self.store.delete(CONTEXT, &key, found.version).await {
-            Err(Error::VersionMismatch) => return Ok(false),
+            Ok(false) | Err(Error::VersionMismatch) => return Ok(false),
             outcome => outcome?,
         };
         // Its successor must not be lost for this.

@@ -84,6 +84,8 @@ struct Succession<'a> {
     /// What it takes over from the earlier session, as that last stood.
     inherit: &'a (dyn Fn(&Fields) -> Result<Contents> + Sync),
     sole_heir_of: Option<&'a Fields>,
+    /// Whether it fails if the earlier session ends first.
+    needs_earlier: bool,
 }
 
 impl Signing<'_> {
@@ -187,8 +189,16 @@ impl Signing<'_> {
             notes.put(&mut contents).map(|()| contents)
         };
         let (claims, inherit) = (&claims, &inherit);
-        let succession =
-            Succession { rules, user, credential, claims, label, inherit, sole_heir_of: None };
+        let succession = Succession {
+            rules,
+            user,
+            credential,
+            claims,
+            label,
+            inherit,
+            sole_heir_of: None,
+            needs_earlier: earlier.is_some(),
+        };
         self.begin(&succession, old, new).await
     }
 
@@ -249,8 +259,16 @@ impl Signing<'_> {
             new.stamp = stamp.await?.ok_or(Error::NotSignedIn)?;
         }
         let (user, claims, inherit, sole_heir_of) = (&*user, &claims, &inherit, Some(&*last));
-        let succession =
-            Succession { rules, user, credential, claims, label: None, inherit, sole_heir_of };
+        let succession = Succession {
+            rules,
+            user,
+            credential,
+            claims,
+            label: None,
+            inherit,
+            sole_heir_of,
+            needs_earlier: true,
+        };
         self.begin(&succession, Some(old), new).await
     }
 
@@ -386,6 +404,8 @@ impl Succession<'_> {
             old = server.read(&last.fields.id, now).await?;
             if let Some(last) = &old {
                 *new = server.rewrite(new, new.fields.with((self.inherit)(&last.fields)?)).await?;
+            } else if self.needs_earlier {
+                return Err(Error::NotSignedIn);
             }
         }
     }
