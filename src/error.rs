@@ -128,7 +128,6 @@ impl Error {
         Self::InvalidInput(format!("{MISTAKE}{message}"))
     }
 
-    #[cfg(feature = "axum")]
     pub(crate) fn is_mistake(&self) -> bool {
         matches!(self, Self::InvalidInput(message) if message.starts_with(MISTAKE))
     }

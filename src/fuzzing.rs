@@ -36,3 +36,9 @@ pub fn inflate(bytes: &[u8], limit: usize) -> Option<Vec<u8>> {
     assert!(plaintext.len() <= limit);
     Some(plaintext)
 }
+
+/// A device's signed answer to a challenge.
+#[cfg(feature = "device-binding")]
+pub fn device_proof(bytes: &[u8]) {
+    crate::web::fuzz_proof(bytes);
+}

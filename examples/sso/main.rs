@@ -42,6 +42,9 @@ struct Flags {
     /// The most sessions that one user may have; a further sign-in ends the oldest
     #[arg(long, value_name = "N")]
     max_sessions: Option<usize>,
+    /// Binds sessions to devices, with a proof that lasts this long; build with device-binding
+    #[arg(long, value_name = "SECONDS")]
+    bind_devices: Option<u64>,
 }
 
 struct App {
@@ -66,6 +69,16 @@ async fn main() -> ExitCode {
     common::main(serve(Flags::parse())).await
 }
 
+#[cfg(feature = "device-binding")]
+fn bind_devices(sessions: Sessions, lifetime: Duration) -> common::Outcome<Sessions> {
+    Ok(sessions.bind_devices_for(lifetime))
+}
+
+#[cfg(not(feature = "device-binding"))]
+fn bind_devices(_: Sessions, _: Duration) -> common::Outcome<Sessions> {
+    Err("--bind-devices needs a build with `--features device-binding`".into())
+}
+
 async fn serve(flags: Flags) -> common::Outcome {
     let (listener, address) = flags.common.listen().await?;
     let store = flags.common.store().await?;
@@ -77,6 +90,9 @@ async fn serve(flags: Flags) -> common::Outcome {
         .remember_for(MINUTE * 60 * 24 * 30);
     if let Some(limit) = flags.max_sessions {
         sessions = sessions.limit(limit, WhenFull::EndOldest);
+    }
+    if let Some(seconds) = flags.bind_devices {
+        sessions = bind_devices(sessions, Duration::from_secs(seconds))?;
     }
     let layer =
         flags.common.layer(sealer.clone()).sessions(sessions.clone()).consents(Consents::new());

@@ -12,7 +12,7 @@ pub(crate) const MAX_PLAINTEXT: usize = 16 << 20;
 #[derive(Clone, Debug)]
 pub struct Purpose {
     pub(super) label: Arc<str>,
-    pub(super) max_lifetime: Duration,
+    pub(crate) max_lifetime: Duration,
     pub(super) max_len: usize,
     compress: bool,
 }

@@ -108,7 +108,10 @@ impl Browser {
     ///
     /// The layer does this itself. Call it once, after [`ClientLayer::open`](super::ClientLayer::open).
     pub fn save(&self, response: &mut HeaderMap) {
-        let Outgoing { read, set_cookies } = self.finish();
+        let Outgoing { read, set_cookies, registration } = self.finish();
+        if let Some(offer) = registration {
+            response.append("secure-session-registration", offer);
+        }
         if !set_cookies.is_empty() {
             forbid_shared_caching(response);
         }
@@ -198,7 +201,7 @@ impl Browser {
         found.ok_or_else(|| missing("sessions"))
     }
 
-    fn current(&self) -> Result<Arc<Current>> {
+    pub(super) fn current(&self) -> Result<Arc<Current>> {
         self.with_store(SESSION_STORE, |it| it.session.clone())?.ok_or_else(|| missing("sessions"))
     }
 

@@ -146,6 +146,13 @@ impl StoreConfig {
         if self.local && rules.is_some_and(|rules| rules.remember_for.is_some()) {
             return refuse("`remember_for` needs sessions in cookies, and not in local storage");
         }
+        if rules.is_some_and(|rules| rules.proof_lifetime.is_some())
+            && (self.local || scope.partitioned || scope.domain.is_some())
+        {
+            return refuse(
+                "`bind_devices` does not go with local storage, `partitioned` or `share_with_subdomains`",
+            );
+        }
         let name = [scope.prefix(), &in_browser(sealer.app(), &self.name)].concat();
         let purpose = |name: &str, lifetime| {
             let purpose = Purpose::new(&format!("cookie:{name}"), lifetime)?;

@@ -8,6 +8,7 @@ use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, Uri};
 
 use super::browser::Browser;
+use super::errors::plain;
 use super::request::FETCH_SITE;
 use super::return_to::ReturnTo;
 use crate::state::Session;
@@ -17,6 +18,8 @@ use crate::{Error, Result};
 /// What a guarded response gets unless it has its own, so that "back" does not show it after a
 /// sign-out.
 pub(super) const NO_STORE: HeaderValue = HeaderValue::from_static("private, no-store");
+
+const TIME_TO_REGISTER: Duration = Duration::from_secs(5);
 
 /// A layer that lets only signed-in users through. It goes inside the `ClientLayer`.
 ///
@@ -47,6 +50,7 @@ pub struct Guard(Arc<Demands>);
 struct Demands {
     page: Uri,
     recent: Vec<(String, Duration)>,
+    device: bool,
 }
 
 /// What a guard makes of a request.
@@ -70,7 +74,7 @@ impl Guard {
                     .into(),
             )
         })?;
-        Ok(Self(Arc::new(Demands { page, recent: Vec::new() })))
+        Ok(Self(Arc::new(Demands { page, recent: Vec::new(), device: false })))
     }
 
     /// Also demands that the user has authenticated by `method` within this time. Those who have not
@@ -79,6 +83,17 @@ impl Guard {
     /// [`SignIn::method`](crate::state::SignIn::method) and [`Session::reauthenticate`] record one.
     pub fn recent(mut self, method: &str, within: Duration) -> Self {
         Arc::make_mut(&mut self.0).recent.push((method.into(), within));
+        self
+    }
+
+    /// Also demands a session that is [bound to its device](Session::is_device_bound). Other users
+    /// get 403, and so does everyone whose browser lacks support.
+    ///
+    /// A browser registers just after its sign-in. So for the first 5 seconds, a request is held
+    /// briefly and then sent back to its own address with a 307.
+    #[cfg(feature = "device-binding")]
+    pub fn device_bound(mut self) -> Self {
+        Arc::make_mut(&mut self.0).device = true;
         self
     }
 
@@ -92,6 +107,9 @@ impl Guard {
         let binding = browser.binding(request)?;
         let session = browser.open_session(binding.as_deref(), Look::Quiet)?.await?;
         if self.admits(&session) {
+            if self.0.device && !session.is_device_bound() {
+                return unbound(&session, uri).await.map(Decision::Answer);
+            }
             return Ok(Decision::Pass(Pass(browser.clone(), binding)));
         }
         if !is_for_page(request) {
@@ -128,6 +146,16 @@ impl Pass {
     }
 }
 
+async fn unbound(session: &Session, uri: &Uri) -> Result<Response<String>> {
+    if session.info().is_none_or(|it| session.now() >= it.created() + TIME_TO_REGISTER) {
+        let why = "this needs a browser that can bind a session to its device\n";
+        return Ok(answer(StatusCode::FORBIDDEN, why.into()));
+    }
+    // Browsers follow 20 redirects.
+    tokio::time::sleep(TIME_TO_REGISTER / 10).await;
+    redirect(StatusCode::TEMPORARY_REDIRECT, &format!("?{}", uri.query().unwrap_or_default()))
+}
+
 fn is_for_page(request: &Parts) -> bool {
     let wants_html =
         |accept: &HeaderValue| accept.to_str().is_ok_and(|it| it.contains("text/html"));
@@ -144,8 +172,7 @@ fn referrer(request: &Parts) -> ReturnTo {
 }
 
 pub(super) fn answer(status: StatusCode, text: String) -> Response<String> {
-    let mut response = Response::new(text);
-    *response.status_mut() = status;
+    let mut response = plain(status, text);
     response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
     response
 }

@@ -12,6 +12,7 @@ use tower_service::Service;
 
 use super::browser::Browser;
 use super::config::Config;
+use super::device::{Answer, Answerable};
 use super::request::Incoming;
 use super::scope::{Scoped, scoped};
 
@@ -46,6 +47,19 @@ impl ClientLayer {
     /// Opens a request's stores without tower. Finish with [`Browser::save`].
     pub fn open(&self, method: &Method, request: &HeaderMap) -> Browser {
         self.open_within(method, request, None)
+    }
+
+    /// The answer, if the request is one that a browser makes for `Sessions::bind_devices`.
+    ///
+    /// The layer does this itself for axum, actix-web and a `String` body. Elsewhere, call it first.
+    pub fn device_endpoint(
+        &self,
+        method: &Method,
+        path: &str,
+        request: &HeaderMap,
+    ) -> Option<impl Future<Output = Response<String>> + Send + use<>> {
+        let mut answer = Answer::to(&self.0, method, path, request)?;
+        Some(std::future::poll_fn(move |cx| answer.poll(cx)))
     }
 
     pub(super) fn open_within(
@@ -93,6 +107,7 @@ pub struct ClientService<S> {
 impl<S, In, Out> Service<Request<In>> for ClientService<S>
 where
     S: Service<Request<In>, Response = Response<Out>>,
+    Out: Answerable,
 {
     type Response = S::Response;
     type Error = S::Error;
@@ -103,11 +118,16 @@ where
     }
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
+        let own =
+            Answer::to(&self.layer.0, request.method(), request.uri().path(), request.headers());
+        if let Some(answer) = own.filter(Answer::fits::<Out>) {
+            return ResponseFuture { inner: Inner::Own { answer }, pending: Pending(None) };
+        }
         let browser =
             self.layer.open_within(request.method(), request.headers(), request.extensions().get());
         request.extensions_mut().insert(browser.clone());
         ResponseFuture {
-            inner: scoped(&browser, self.inner.call(request)),
+            inner: Inner::Passed { future: scoped(&browser, self.inner.call(request)) },
             pending: Pending(Some(browser)),
         }
     }
@@ -117,8 +137,16 @@ pin_project_lite::pin_project! {
     /// The future of a [`ClientService`].
     pub struct ResponseFuture<F> {
         #[pin]
-        inner: Scoped<F>,
+        inner: Inner<F>,
         pending: Pending,
+    }
+}
+
+pin_project_lite::pin_project! {
+    #[project = Projected]
+    enum Inner<F> {
+        Passed { #[pin] future: Scoped<F> },
+        Own { answer: Answer },
     }
 }
 
@@ -142,12 +170,16 @@ impl Drop for Pending {
 impl<F, Out, E> Future for ResponseFuture<F>
 where
     F: Future<Output = Result<Response<Out>, E>>,
+    Out: Answerable,
 {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let mut response = ready!(this.inner.poll(cx))?;
+        let mut response = match this.inner.project() {
+            Projected::Passed { future } => ready!(future.poll(cx))?,
+            Projected::Own { answer } => ready!(answer.poll(cx)),
+        };
         if let Some(browser) = this.pending.0.take() {
             browser.note_status(response.status());
             browser.save(response.headers_mut());

@@ -13,6 +13,12 @@ mod budget;
 mod builder;
 mod caching;
 mod config;
+#[cfg(feature = "device-binding")]
+mod device;
+#[cfg(not(feature = "device-binding"))]
+#[path = "no_device.rs"]
+mod device;
+mod errors;
 mod guard;
 mod layer;
 mod request;
@@ -30,6 +36,8 @@ pub use self::axum::{GuardService, LoadLayer, LoadService, LocalStorage};
 pub use browser::Browser;
 pub use builder::ClientLayerBuilder;
 pub use config::StoreConfig;
+#[cfg(all(fuzzing, feature = "device-binding"))]
+pub(crate) use device::fuzz_proof;
 pub use guard::Guard;
 pub use layer::{ClientLayer, ClientService, ResponseFuture};
 pub use request::SameSite;

@@ -25,6 +25,8 @@ mod cluster;
 #[cfg(feature = "conformance")]
 mod conformance;
 mod cookies;
+#[cfg(feature = "device-binding")]
+mod device;
 mod errors;
 mod format;
 mod keys;

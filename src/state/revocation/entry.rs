@@ -42,6 +42,16 @@ impl Target {
         *EVERYONE
     }
 
+    /// It ends nothing. The session that began with this id has registered a device.
+    pub(crate) fn bound(origin: &str) -> Self {
+        Self::new(["bound", origin])
+    }
+
+    /// While this lasts, that session needs no proof yet.
+    pub(crate) fn newly_bound(origin: &str) -> Self {
+        Self::new(["newly bound", origin])
+    }
+
     pub(crate) fn token(scope: &str, id: &str) -> Self {
         Self::new(["token", scope, id])
     }

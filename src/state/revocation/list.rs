@@ -156,7 +156,16 @@ impl Revocations {
 
     /// Revokes one session or token, which would end by itself at `until`.
     pub(crate) async fn add(&self, target: Target, until: Timestamp) -> Result<()> {
-        self.write(Revocation { target, until: until + CLOCK_MARGIN, lead: Duration::ZERO }).await
+        self.add_exactly(target, until + CLOCK_MARGIN).await
+    }
+
+    /// [`add`](Self::add), with no margin for clocks.
+    pub(crate) async fn add_exactly(&self, target: Target, until: Timestamp) -> Result<()> {
+        self.write(Revocation { target, until, lead: Duration::ZERO }).await
+    }
+
+    pub(crate) fn store(&self) -> &Arc<dyn ServerStorage> {
+        &self.0.reader.log.0
     }
 
     /// Ends the sessions that `target` has so far, whatever settings and clocks they began under.

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use futures_util::future::ready;
 use parking_lot::Mutex;
 
+use super::bound::Registration;
 use super::fields::{Contents, Fields, Found, OnServer};
 use super::home::{Held, Home, Which};
 use super::notes::Notes;
@@ -37,6 +38,10 @@ pub(super) struct State {
     known: Option<Known>,
     /// Whether the request has asked not to count as activity.
     is_passive: bool,
+    /// The origin of the session whose device has proved itself in this request.
+    pub(super) proven: Option<String>,
+    /// Whether the browser's session is valid but for such a proof.
+    has_lapsed: bool,
 }
 
 /// How a request looks at its session.
@@ -69,7 +74,14 @@ struct Known {
 impl Current {
     pub(crate) fn new(home: impl Home + 'static) -> Self {
         let clock = home.clock().clone();
-        let state = State { home: Box::new(home), known: None, is_passive: false }.into();
+        let state = State {
+            home: Box::new(home),
+            known: None,
+            is_passive: false,
+            proven: None,
+            has_lapsed: false,
+        }
+        .into();
         Self { clock, binding: Mutex::default(), is_unfinished: false.into(), state }
     }
 
@@ -145,7 +157,7 @@ impl State {
     }
 
     pub(super) fn forget(&mut self) {
-        self.known = None;
+        (self.known, self.has_lapsed) = (None, false);
     }
 
     fn known(&self, viewer: &Viewer) -> Option<&Known> {
@@ -173,7 +185,30 @@ impl State {
         {
             return Err(Error::Withheld);
         }
-        Ok(self.known(viewer).and_then(|known| known.found.fields.user.clone()))
+        match self.known(viewer).and_then(|known| known.found.fields.user.clone()) {
+            // A visitor's write would replace the records of the user, who may be back in a moment.
+            None if self.has_lapsed => Err(Error::Withheld),
+            user => Ok(user),
+        }
+    }
+
+    /// Whether the request has its device's proof, or the session needs none.
+    async fn check_device(
+        &mut self,
+        rules: &Rules,
+        session: &Fields,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let notes = Notes::of(session)?;
+        let origin = notes.origin.as_deref().unwrap_or(&session.id);
+        if self.home.has_proof(origin).await {
+            self.proven = Some(origin.into());
+        } else if rules.registration(&session.id, &notes, now) == Registration::InForce {
+            self.home.hide();
+            self.has_lapsed = true;
+            return Ok(false);
+        }
+        Ok(true)
     }
 
     /// The browser's valid session. One that has ended is left alone, since removing it from a slow
@@ -219,6 +254,11 @@ impl State {
                 continue;
             }
             let is_new = known.is_none();
+            if (is_new && viewer.rules.proof_lifetime.is_some() && found.fields.user.is_some())
+                && !Box::pin(self.check_device(&viewer.rules, &found.fields, now)).await?
+            {
+                continue;
+            }
             if (is_new || again == Again::RecordAndAccount)
                 && !viewer.has_account(&found.fields).await?
             {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::bound::origin;
 use super::current::{Again, Current, Look, Viewer};
 use super::fields::{Contents, Found};
 use super::info::{Authentication, Device, SessionData, SessionInfo};
@@ -34,12 +35,17 @@ pub struct Session {
     info: Option<SessionInfo>,
     /// When it times out with no further request.
     end: Option<Timestamp>,
+    /// The origin of the session whose device has proved itself.
+    proven: Option<String>,
 }
 
 impl Session {
     pub(super) async fn load(current: Arc<Current>, viewer: Viewer, look: Look) -> Result<Self> {
-        let found = current.lock().await.load(&viewer, Again::Nothing, look).await?;
-        let mut session = Self { current, viewer, info: None, end: None };
+        let mut state = current.lock().await;
+        let (found, proven) =
+            (state.load(&viewer, Again::Nothing, look).await?, state.proven.clone());
+        drop(state);
+        let mut session = Self { current, viewer, info: None, end: None, proven };
         session.show(found);
         Ok(session)
     }
@@ -76,6 +82,13 @@ impl Session {
     /// a [`PassiveSession`](crate::web::PassiveSession).
     pub fn time_left(&self) -> Option<Duration> {
         self.end.map(|end| end.since(self.now()))
+    }
+
+    /// Whether this request has proved that it comes from the device that signed in. That needs
+    /// `Sessions::bind_devices`, of the `device-binding` feature, and a browser that supports it.
+    pub fn is_device_bound(&self) -> bool {
+        let both = self.proven.as_ref().zip(self.info.as_ref());
+        both.is_some_and(|(proven, info)| origin(&info.0).is_ok_and(|origin| origin == *proven))
     }
 
     /// Who is signed in.

@@ -57,6 +57,20 @@ pub(crate) trait Home: Send + Sync {
         first: BoxFuture<'_, Result<()>>,
     ) -> Result<Found>;
 
+    /// Whether the request has a live proof from the device of the session that began as `origin`.
+    async fn has_proof(&self, _origin: &str) -> bool {
+        false
+    }
+
+    /// Keeps all of the first session, which this request may not use and a later one may.
+    fn hide(&mut self) {}
+
+    /// Whether another node or request might see more of the first session. Ask after `read`.
+    #[cfg(feature = "device-binding")]
+    fn is_hidden(&self) -> bool {
+        false
+    }
+
     /// The latest revision of a session on a server that the browser is known to have written.
     fn revision(&self, _id: &str) -> Option<u64> {
         None

@@ -57,6 +57,8 @@ pub struct Device {
     pub current: bool,
     /// Whether it outlasts the browser's closing.
     pub remembered: bool,
+    /// Whether it is [bound to its device](super::Session::is_device_bound).
+    pub bound: bool,
 }
 
 impl SessionInfo {

@@ -4,6 +4,7 @@
 //! when the browser was last seen. A [`Home`] keeps them in the browser, and [`Current`] makes
 //! every change to them during one request.
 
+mod bound;
 mod cache;
 mod current;
 mod data;
@@ -14,6 +15,8 @@ mod handle;
 mod home;
 mod info;
 mod notes;
+#[cfg(feature = "device-binding")]
+mod registering;
 mod roster;
 mod rules;
 mod server;
@@ -22,6 +25,7 @@ mod signing;
 mod together;
 mod watch;
 
+pub(crate) use bound::origin;
 pub(crate) use current::{Current, Look};
 pub use field::Field;
 pub(crate) use fields::{Activity, CONTEXT, Contents, Fields, Found};

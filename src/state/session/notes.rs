@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Contents, Fields};
-use crate::Result;
 use crate::encoding::{digest_key, from_json, to_json};
+use crate::{Result, Timestamp};
 
 pub(super) const FIELD: &str = "";
 
@@ -13,6 +13,12 @@ pub(super) struct Notes {
     /// The [`fingerprint`] of the account's credential at the sign-in.
     #[serde(rename = "c", default, skip_serializing_if = "Option::is_none")]
     pub(super) credential: Option<String>,
+    /// The id at the sign-in, if that has changed while devices are bound.
+    #[serde(rename = "o", default, skip_serializing_if = "Option::is_none")]
+    pub(super) origin: Option<String>,
+    /// On a server, the time from which each request needs its device's proof.
+    #[serde(rename = "g", default, skip_serializing_if = "Option::is_none")]
+    pub(super) proof_from: Option<Timestamp>,
 }
 
 /// It differs for each session, so that it does not show which accounts share a password.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+use super::bound::Registration;
 use super::fields::{Activity, Contents, Fields, Found, OnServer};
 use super::info::Device;
 use super::notes::Notes;
@@ -94,10 +95,11 @@ impl Entry {
         })
     }
 
-    fn show(self, current: Option<&str>) -> Device {
+    fn show(self, current: Option<&str>, rules: &Rules) -> Device {
+        let bound = rules.registration(&self.id, &self.notes, self.created) != Registration::None;
         let Self { id, label, created, remembered, activity, .. } = self;
         let current = Some(&*id) == current;
-        Device { id, label, created, last_seen: activity.seen, current, remembered }
+        Device { id, label, created, last_seen: activity.seen, current, remembered, bound }
     }
 }
 
@@ -341,7 +343,7 @@ impl<'a> Roster<'a> {
             entries.push(Entry::new(own, "")?);
         }
         let current = current.map(|own| &*own.fields.id);
-        Ok(entries.into_iter().map(|entry| entry.show(current)).collect())
+        Ok(entries.into_iter().map(|entry| entry.show(current, self.rules)).collect())
     }
 
     /// The activity on record for a session in cookies.

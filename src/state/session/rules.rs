@@ -28,6 +28,8 @@ pub(crate) struct Rules {
     pub(super) devices: Option<Arc<dyn ServerStorage>>,
     pub(super) limit: Option<(usize, WhenFull)>,
     pub(super) account: Option<Arc<CredentialOf>>,
+    /// How long a device's proof of its key lasts, if sessions are bound to devices.
+    pub(crate) proof_lifetime: Option<Duration>,
 }
 
 /// Gives `None` for an account that may not sign in.
@@ -140,6 +142,7 @@ impl Rules {
     /// The most bytes that these settings add to a signed-in session's cookies.
     pub(crate) fn extra_bytes(&self) -> usize {
         40 * (usize::from(self.remember_for.is_some()) + usize::from(self.account.is_some()))
+            + 48 * usize::from(self.proof_lifetime.is_some())
     }
 
     pub(super) async fn catch_up(&self) -> Result<()> {

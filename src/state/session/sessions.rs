@@ -12,7 +12,7 @@ use super::roster::MAX_LISTED;
 use super::rules::{Rules, WhenFull};
 use super::server::Server;
 use super::together::Together;
-use crate::clock::{DAY, HOUR, MINUTE};
+use crate::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::encoding::digest_key;
 use crate::error::BoxError;
 use crate::state::check_lifetime;
@@ -61,12 +61,13 @@ impl Sessions {
             devices: None,
             limit: None,
             account: None,
+            proof_lifetime: None,
         }))
     }
 
     /// Keeps sessions in `store`. The browser then holds only a sealed id.
     pub fn on_server(mut self, store: impl ServerStorage + 'static) -> Self {
-        let rules = Arc::make_mut(&mut self.0);
+        let rules = self.rules_mut();
         rules.server = Some(Server::new(Arc::new(store), rules.cache));
         self
     }
@@ -77,7 +78,7 @@ impl Sessions {
     /// A browser reads its own writes on any node, and a sign-out holds everywhere within 2 seconds.
     /// A write whose response never reached the browser may take `max_age` to show on other nodes.
     pub fn cache(mut self, max_bytes: usize, max_age: Duration) -> Self {
-        let rules = Arc::make_mut(&mut self.0);
+        let rules = self.rules_mut();
         rules.cache = Some(Limits { bytes: max_bytes, age: max_age });
         rules.server = rules.server.take().map(|old| Server::new(old.store, rules.cache));
         self
@@ -85,7 +86,7 @@ impl Sessions {
 
     /// Checks every session against `list`, and records sign-outs there.
     pub fn revocations(mut self, list: Revocations) -> Self {
-        Arc::make_mut(&mut self.0).revocations = Some(list);
+        self.rules_mut().revocations = Some(list);
         self
     }
 
@@ -94,26 +95,26 @@ impl Sessions {
     ///
     /// A lower timeout applies at once to sessions that began under a higher one.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        Arc::make_mut(&mut self.0).idle = timeout;
+        self.rules_mut().idle = timeout;
         self
     }
 
     /// How long a session lasts from its start or last sign-in, however active it is.
     pub fn absolute_timeout(mut self, timeout: Duration) -> Self {
-        Arc::make_mut(&mut self.0).absolute = timeout;
+        self.rules_mut().absolute = timeout;
         self
     }
 
     /// Lets a sign-in [be remembered](super::SignIn::remember). Such a session has cookies that
     /// outlast the browser's closing, and `lifetime` takes the place of both of its timeouts.
     pub fn remember_for(mut self, lifetime: Duration) -> Self {
-        Arc::make_mut(&mut self.0).remember_for = Some(lifetime);
+        self.rules_mut().remember_for = Some(lifetime);
         self
     }
 
     /// Ends a remembered session sooner if it has no request for this long.
     pub fn remembered_idle_timeout(mut self, timeout: Duration) -> Self {
-        Arc::make_mut(&mut self.0).remembered_idle = Some(timeout);
+        self.rules_mut().remembered_idle = Some(timeout);
         self
     }
 
@@ -123,14 +124,14 @@ impl Sessions {
     /// Only signing in, signing out and renewal touch the store. A user's list has up to 100
     /// sessions. Further ones work, and join it when there is room.
     pub fn list_devices(mut self, store: impl ServerStorage + 'static) -> Self {
-        Arc::make_mut(&mut self.0).devices = Some(Arc::new(store));
+        self.rules_mut().devices = Some(Arc::new(store));
         self
     }
 
     /// Allows each user 1 to 100 sessions at a time, on all nodes together. Sessions in cookies need
     /// [`list_devices`](Self::list_devices).
     pub fn limit(mut self, sessions: usize, when_full: WhenFull) -> Self {
-        Arc::make_mut(&mut self.0).limit = Some((sessions, when_full));
+        self.rules_mut().limit = Some((sessions, when_full));
         self
     }
 
@@ -153,7 +154,7 @@ impl Sessions {
         F: Future<Output = Result<Option<String>, BoxError>>,
         F: Send + 'static,
     {
-        Arc::make_mut(&mut self.0).account = Some(Arc::new(move |user| {
+        self.rules_mut().account = Some(Arc::new(move |user| {
             let answer = credential(user);
             let failed = |error| Error::Unavailable(format!("cannot check an account: {error}"));
             Box::pin(async move { answer.await.map_err(failed) })
@@ -265,6 +266,12 @@ impl Sessions {
         if rules.remembered_idle.is_some() && rules.remember_for.is_none() {
             return refuse("`remembered_idle_timeout` needs `remember_for`");
         }
+        if let Some(lifetime) = rules.proof_lifetime {
+            rules.marks()?;
+            if !(SECOND..=DAY).contains(&lifetime) {
+                return refuse("a device's proof must last from 1 second to 1 day");
+            }
+        }
         rules.cache.map_or(Ok(()), Limits::check)?;
         if rules.cache.is_some() && !rules.is_on_server() {
             return refuse(
@@ -324,6 +331,10 @@ impl Sessions {
 
     pub(crate) fn rules(&self) -> &Rules {
         &self.0
+    }
+
+    pub(super) fn rules_mut(&mut self) -> &mut Rules {
+        Arc::make_mut(&mut self.0)
     }
 
     fn list(&self) -> Result<&Revocations> {

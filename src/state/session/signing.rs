@@ -178,7 +178,8 @@ impl Signing<'_> {
         if let Some((timeout, longest)) = remembered.filter(|_| remember) {
             (new.is_remembered, new.ends) = (true, new.created + timeout.min(longest));
         }
-        let notes = Notes { credential: credential.map(|it| fingerprint(&new.id, it)) };
+        let notes =
+            Notes { credential: credential.map(|it| fingerprint(&new.id, it)), ..Notes::default() };
         let (now, ends) = (new.created, new.ends);
         let inherit = |old: &Fields| {
             let mut contents = old.bequest(user);
@@ -244,8 +245,12 @@ impl Signing<'_> {
         let inherit = |old: &Fields| {
             let (mut notes, mut contents) = (Notes::of(old)?, old.contents.clone());
             notes.credential.clone_from(&fingerprint);
+            if rules.proof_lifetime.is_some() {
+                notes.origin.get_or_insert_with(|| old.id.to_string());
+            }
             notes.put(&mut contents).map(|()| contents)
         };
+        rules.note_moving(&last.id).await?;
         if let Some(list) = &rules.revocations {
             // The sweep ends this session too, so its heir must be sure to fit.
             let trial = Fields { stamp: now.as_millis(), ..new.with(inherit(&last)?) };

@@ -87,3 +87,11 @@ impl IntoResponse for ReturnTo {
         Redirect::to(self.as_str()).into_response()
     }
 }
+
+/// Tells the client what it can act on. The causes of server faults go to the log alone, except
+/// that a debug build also shows a mistake in the set-up. Size errors are logged too.
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        crate::web::errors::respond(&self).into_response()
+    }
+}

@@ -1,6 +1,5 @@
 //! The adapter for axum.
 
-mod errors;
 mod extract;
 mod guard;
 mod local;

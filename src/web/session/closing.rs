@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use http::HeaderValue;
+
 use super::forms::encode_activity;
 use crate::Timestamp;
 use crate::state::session::{Fields, Found, Rules};
@@ -30,6 +32,10 @@ pub(super) struct Closing {
     pub(super) has_spare: bool,
     /// The cookie that names the revision which the request has written.
     pub(super) revision: Option<Vec<u8>>,
+    /// The removal of the earlier session's short cookie.
+    pub(super) unbinding: Option<Vec<u8>>,
+    /// The offer to register a device.
+    pub(super) offer: Option<HeaderValue>,
 }
 
 impl Closing {
@@ -39,6 +45,8 @@ impl Closing {
             && self.vacated.is_none()
             && !self.has_spare
             && self.revision.is_none()
+            && self.unbinding.is_none()
+            && self.offer.is_none()
     }
 
     pub(super) fn is_for(&self, session: &Fields) -> bool {
@@ -57,8 +65,11 @@ impl Closing {
     }
 
     pub(super) fn finish(self, jar: &Jar, now: Timestamp) {
-        if let Some(line) = self.revision {
+        for line in self.revision.into_iter().chain(self.unbinding) {
             _ = jar.add_line(line);
+        }
+        if let Some(offer) = self.offer {
+            jar.offer_registration(offer);
         }
         let may_remove = self.signs || jar.is_recent(now);
         if !may_remove {

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
+use http::HeaderValue;
 
 use super::closing::Closing;
+use super::device::DeviceSpec;
 use super::forms::Mark;
 use super::front::Front;
 use super::inventory::{Inventory, Kept, Removals};
@@ -14,6 +16,7 @@ use super::place::Place;
 use super::tags::SMALL;
 use crate::backend::ClientStore;
 use crate::state::CLOCK_MARGIN;
+use crate::state::session::origin;
 use crate::state::session::{CONTEXT, Claims, Fields, Found, Held, Home, Rules, Together, Which};
 use crate::web::budget::Reason;
 use crate::web::transport::Change;
@@ -27,6 +30,8 @@ pub(in crate::web) struct SessionCookies {
     has_read_second: bool,
     /// The last end of a signed-in session that a sign-out must hide.
     signed_in_until: Option<Timestamp>,
+    /// The origin of the session that this request has signed in, if devices are bound.
+    signed_in_as: Option<String>,
 }
 
 impl SessionCookies {
@@ -38,6 +43,7 @@ impl SessionCookies {
             has_read_first,
             has_read_second,
             signed_in_until,
+            signed_in_as: None,
         }
     }
 
@@ -178,17 +184,45 @@ impl SessionCookies {
         };
         let room = place.write(new, on_server, &needed, reserve).await?;
         let rescue = self.rescue(now).await?;
+        let device = front.specs.device.as_ref();
+        let binding = device.map(|device| self.offer_binding(device, &new.fields)).transpose()?;
         first.await?;
         self.abandon().await?;
         room.commit()?;
         self.start_over(rescue, wanted);
         let staged = needed.into_iter().map(|change| change.address);
         front.closing.lock().sign_in = staged.chain([place.data.cookie.address.clone()]).collect();
+        if let Some((origin, offer)) = binding {
+            self.unbind(&DeviceSpec::tag(&origin));
+            self.signed_in_as = offer.as_ref().map(|_| origin);
+            front.closing.lock().offer = offer;
+        }
         if let Some(tag) = hint {
             front.jar.add_hint(&front.specs.hint, tag.character(), new.fields.ends.since(now));
         }
         self.held.keep(place, new, on_server);
         Ok(())
+    }
+
+    /// The session's origin, and an offer unless it only has a new id and was signed in earlier.
+    fn offer_binding(
+        &self,
+        device: &DeviceSpec,
+        new: &Fields,
+    ) -> Result<(String, Option<HeaderValue>)> {
+        let origin = origin(new)?;
+        let is_new = *origin == *new.id || self.signed_in_as.as_ref() == Some(&origin);
+        let offer = is_new.then(|| device.offer(new, &origin)).transpose()?;
+        Ok((origin, offer))
+    }
+
+    /// Removes the earlier session's short cookie. The browser then asks for another, and is told
+    /// to stop.
+    fn unbind(&self, kept: &str) {
+        let front = self.front();
+        let device = front.specs.device.as_ref();
+        front.closing.lock().unbinding =
+            device.and_then(|it| it.removals(&front.jar.request, kept).last());
     }
 
     /// Records that no longer fit must not stop a sign-in or a sign-out.
@@ -353,6 +387,22 @@ impl Home for SessionCookies {
         Ok(new)
     }
 
+    async fn has_proof(&self, origin: &str) -> bool {
+        match &self.front().specs.device {
+            Some(device) => device.is_proven(&self.front().jar.request, origin).await,
+            None => false,
+        }
+    }
+
+    fn hide(&mut self) {
+        self.held.is_hidden = true;
+    }
+
+    #[cfg(feature = "device-binding")]
+    fn is_hidden(&self) -> bool {
+        self.held.is_hidden
+    }
+
     fn revision(&self, id: &str) -> Option<u64> {
         self.front().specs.revisions.read(&self.front().jar.request, id)
     }
@@ -412,6 +462,7 @@ impl Home for SessionCookies {
         self.abandon().await?;
         front.jar.stage(needed, Reason::SignOut)?;
         self.start_over(rescue, wanted);
+        self.unbind("");
         if marker.is_some() {
             (self.held.last, self.held.is_signed_out) = (marker, true);
         }

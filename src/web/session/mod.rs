@@ -5,6 +5,7 @@
 //! response writes only the cookies of its own session, and a later request removes those.
 
 mod closing;
+pub(super) mod device;
 mod forms;
 mod front;
 mod home;

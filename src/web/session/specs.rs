@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::device::DeviceSpec;
 use super::kinds::may_outlast;
 use super::revision::Revisions;
 use crate::app::in_browser;
@@ -35,6 +36,7 @@ pub(in crate::web) struct SessionSpecs {
     /// The tag of the last sign-in from another site. It is no secret, and is not sealed.
     pub(super) hint: Arc<CookieSpec>,
     pub(super) revisions: Revisions,
+    pub(in crate::web) device: Option<DeviceSpec>,
     /// The room that the budgets set aside for cookies which they do not count.
     pub(in crate::web) reserved: usize,
     /// The first three as they are for a remembered session: persistent, and open for longer.
@@ -70,8 +72,11 @@ impl SessionSpecs {
             identity.lasting = Some((purpose(&identity.name, lifetime)?, may_outlast));
         }
         let revisions = Revisions::new(store);
+        let device = rules.proof_lifetime.map(|it| DeviceSpec::new(store, it)).transpose()?;
         Ok(Self {
-            reserved: if rules.has_cache() { revisions.bytes() } else { 0 },
+            reserved: usize::from(rules.has_cache()) * revisions.bytes()
+                + device.as_ref().map_or(0, DeviceSpec::bytes),
+            device,
             revisions,
             identity: Arc::new(identity),
             data: Arc::new(data),
@@ -98,6 +103,12 @@ impl SessionSpecs {
 
     pub(super) fn remembered_lifetime(&self) -> Option<Duration> {
         self.remembered.as_ref().map(|[identity, ..]| identity.lifetime)
+    }
+
+    /// The longest that any session can last.
+    #[cfg(feature = "device-binding")]
+    pub(in crate::web) fn longest(&self) -> Duration {
+        self.identity.lifetime.max(self.remembered_lifetime().unwrap_or_default())
     }
 
     pub(in crate::web) fn all(&self) -> [&Arc<CookieSpec>; 5] {

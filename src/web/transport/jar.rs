@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::change::Change;
@@ -45,6 +46,7 @@ struct Ledger {
     reseals: Vec<Change>,
     /// Cookies whose room is set aside in the budget.
     lines: Vec<Vec<u8>>,
+    registration: Option<HeaderValue>,
     /// The room of a sign-in that is under way, and of its hint.
     reserved: usize,
     signs: bool,
@@ -64,6 +66,8 @@ struct Share {
 pub(in crate::web) struct Outgoing {
     pub(in crate::web) read: bool,
     pub(in crate::web) set_cookies: Vec<Vec<u8>>,
+    /// The offer to register a device.
+    pub(in crate::web) registration: Option<HeaderValue>,
 }
 
 /// Room in the response, which is given back unless [`commit`](Self::commit) fills it.
@@ -84,6 +88,7 @@ impl Jar {
             spent: Vec::new(),
             reseals: Vec::new(),
             lines: Vec::new(),
+            registration: None,
             reserved: 0,
             signs: false,
             read: false,
@@ -189,6 +194,12 @@ impl Jar {
         self.ledger().map(|mut ledger| ledger.lines.push(line))
     }
 
+    pub(in crate::web) fn offer_registration(&self, header: HeaderValue) {
+        if let Ok(mut ledger) = self.ledger() {
+            ledger.registration = Some(header);
+        }
+    }
+
     /// Sets a cookie of one character, if there is room.
     pub(in crate::web) fn add_hint(&self, spec: &Arc<CookieSpec>, value: u8, lifetime: Duration) {
         let Ok(mut ledger) = self.ledger() else { return };
@@ -234,7 +245,7 @@ impl Jar {
             }
         }
         set_cookies.append(&mut ledger.lines);
-        Outgoing { read: ledger.read, set_cookies }
+        Outgoing { read: ledger.read, set_cookies, registration: ledger.registration }
     }
 }
 

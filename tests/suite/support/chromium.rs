@@ -20,6 +20,14 @@ impl Chromium {
     }
 
     pub async fn with_preferences(preferences: Value) -> Self {
+        Self::launch(preferences, &[]).await
+    }
+
+    pub async fn with_flags(flags: &[&str]) -> Self {
+        Self::launch(json!({}), flags).await
+    }
+
+    async fn launch(preferences: Value, further_flags: &[&str]) -> Self {
         let (port, profile, mut command) =
             (free_port(), tempfile::tempdir().unwrap(), program("chromedriver"));
         command.arg(format!("--port={port}")).env("TMPDIR", profile.path());
@@ -37,6 +45,7 @@ impl Chromium {
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
             "--window-size=1000,620",
         ];
+        flags.extend(further_flags);
         if profile.path().metadata().unwrap().uid() == 0 {
             flags.push("--no-sandbox");
         }

@@ -2,17 +2,37 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use super::process::{Process, free_port, program, text};
+use super::process::{Process, free_port, program, run, text};
 
 pub struct Nginx {
     pub port: u16,
     _process: Process,
-    _directory: tempfile::TempDir,
+    directory: tempfile::TempDir,
 }
 
 impl Nginx {
     pub fn start(upstream_ports: &[u16]) -> Self {
-        let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
+        Self::start_in(tempfile::tempdir().unwrap(), upstream_ports, "")
+    }
+
+    /// With a self-signed certificate for `localhost`, and the digest of its key in base64.
+    pub fn with_tls(upstream_ports: &[u16]) -> (Self, String) {
+        let directory = tempfile::tempdir().unwrap();
+        let script = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=localhost \
+            -addext subjectAltName=DNS:localhost && openssl pkey -in key -pubout -outform der | \
+            openssl dgst -sha256 -binary | openssl base64";
+        let digest = run(program("sh").args(["-c", script]).current_dir(&directory));
+        let tls = "ssl; ssl_certificate cert; ssl_certificate_key key; access_log requests";
+        (Self::start_in(directory, upstream_ports, tls), digest.trim().into())
+    }
+
+    /// The access log, which only one with TLS keeps.
+    pub fn requests(&self) -> String {
+        std::fs::read_to_string(self.directory.path().join("requests")).unwrap()
+    }
+
+    fn start_in(directory: tempfile::TempDir, upstream_ports: &[u16], tls: &str) -> Self {
+        let port = free_port();
         std::fs::set_permissions(&directory, PermissionsExt::from_mode(0o755)).unwrap();
         let root = text(directory.path());
         let server = |port| format!("server 127.0.0.1:{port} max_fails=0;");
@@ -25,7 +45,7 @@ impl Nginx {
                access_log off; {scratch}
                upstream nodes {{ {servers} }}
                server {{
-                 listen 127.0.0.1:{port};
+                 listen 127.0.0.1:{port} {tls};
                  location / {{ proxy_pass http://nodes; proxy_set_header Host $http_host; }}
                  location /stock/ {{ proxy_pass http://nodes/; }}
                  location /policy/ {{
@@ -39,6 +59,6 @@ impl Nginx {
         std::fs::write(format!("{root}/nginx.conf"), config).unwrap();
         let mut command = program("nginx");
         command.args(["-e", "stderr", "-p", &root, "-c", "nginx.conf"]);
-        Self { port, _process: Process::start(command, port), _directory: directory }
+        Self { port, _process: Process::start(command, port), directory }
     }
 }

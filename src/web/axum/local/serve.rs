@@ -57,6 +57,11 @@ impl Wrapper {
 
     pub(super) async fn serve(self, router: Router, request: Request) -> Result<Response> {
         let (mut parts, body) = request.into_parts();
+        if let Some(answer) =
+            self.layer.device_endpoint(&parts.method, parts.uri.path(), &parts.headers)
+        {
+            return Ok(answer.await.map(Body::from));
+        }
         let foreign = Foreign::restore(&mut parts, |name| self.is_sent_with_links(name));
         let marker = Marker::strip(&mut parts);
         // A page's script may have built this address from its own.

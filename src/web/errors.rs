@@ -1,25 +1,31 @@
 //! Errors as responses: what the client is told, and what goes to the log.
 
-use axum::response::{IntoResponse, Response};
-use http::StatusCode;
-use http::header::CACHE_CONTROL;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderValue, Response, StatusCode};
 
 use crate::Error;
 use crate::web::budget;
 
 const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `tracing` log";
 
-/// Tells the client what it can act on. The causes of server faults go to the log alone, except
-/// that a debug build also shows a mistake in the set-up. Size errors are logged too.
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        let (status, body) = answer(&self, cfg!(debug_assertions));
-        log(&self, status);
-        (status, [(CACHE_CONTROL, "no-store")], body).into_response()
-    }
+/// Logs the error, and gives what the client is told.
+pub(super) fn respond(error: &Error) -> Response<String> {
+    let (status, body) = answer(error, cfg!(debug_assertions));
+    log(error, status);
+    plain(status, body)
 }
 
-fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
+pub(super) fn plain(status: StatusCode, text: String) -> Response<String> {
+    let mut response = Response::new(text);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    response
+}
+
+pub(super) fn answer(error: &Error, show_hints: bool) -> (StatusCode, String) {
     let (status, said) = match error {
         _ if error.is_mistake() => (StatusCode::INTERNAL_SERVER_ERROR, Some(SEE_THE_LOG)),
         Error::InvalidInput(_) => (StatusCode::BAD_REQUEST, None),

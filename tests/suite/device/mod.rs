@@ -1,0 +1,143 @@
+//! Sessions that are bound to a device.
+
+mod browser;
+mod protocol;
+mod sessions;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{get, post};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use http::{Request, Response};
+use ring::rand::SystemRandom;
+use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
+use sealstore::state::{Session, Sessions, SignIn};
+use sealstore::testing::TestBrowser;
+use sealstore::web::{Guard, SignedIn};
+use serde_json::{Value, json};
+
+use crate::accounts::{Kind, Node};
+
+const REGISTER: &str = "/_sealstore/register";
+const REFRESH: &str = "/_sealstore/refresh";
+
+/// A private key, with the header that names it.
+#[derive(Clone)]
+struct Key(Value, Arc<Sign>);
+
+type Sign = dyn Fn(&[u8]) -> Vec<u8>;
+
+impl Key {
+    fn new() -> Self {
+        let random = SystemRandom::new();
+        let pkcs8 = EcdsaKeyPair::generate_pkcs8(&P256, &random).unwrap();
+        let pair = EcdsaKeyPair::from_pkcs8(&P256, pkcs8.as_ref(), &random).unwrap();
+        let [x, y] = [1..33, 33..65].map(|at| BASE64.encode(&pair.public_key().as_ref()[at]));
+        let jwk = json!({ "kty": "EC", "crv": "P-256", "x": x, "y": y });
+        let header = json!({ "alg": "ES256", "typ": "dbsc+jwt", "jwk": jwk });
+        Self(header, Arc::new(move |text| pair.sign(&random, text).unwrap().as_ref().to_vec()))
+    }
+
+    fn prove(&self, challenge: &str) -> String {
+        let parts = [&self.0, &json!({ "jti": challenge })].map(|it| BASE64.encode(it.to_string()));
+        format!("{}.{}", parts.join("."), BASE64.encode(self.1(parts.join(".").as_bytes())))
+    }
+}
+
+async fn node(kind: Kind) -> Node {
+    Node::new(kind, Sessions::bind_devices).await
+}
+
+fn app(node: &Node) -> Router {
+    let sign_in = async |mut session: Session| {
+        session.sign_in_with(SignIn::new("ann").remember(true)).await?;
+        session.insert("cart", "tea").await
+    };
+    Router::new()
+        .route("/vault", get("gold"))
+        .route_layer(Guard::new("/login").unwrap().device_bound())
+        .route("/login", post(sign_in))
+        .route("/others", post(async |mut me: SignedIn| me.sign_out_others().await))
+        .layer(node.layer.clone())
+}
+
+fn quoted(response: &Response<String>, header: &str, at: usize) -> String {
+    response.headers()[header].to_str().unwrap().split('"').nth(at).unwrap().into()
+}
+
+#[derive(Clone)]
+struct Device {
+    browser: TestBrowser,
+    key: Key,
+    offer: String,
+    id: String,
+}
+
+impl Device {
+    async fn signed_in(node: &Node) -> Self {
+        let mut browser = node.blank.another();
+        let response = browser.post(&app(node), "/login", &[]).await.unwrap();
+        assert_eq!(quoted(&response, "secure-session-registration", 1), REGISTER);
+        let offer = quoted(&response, "secure-session-registration", 3);
+        Self { browser, key: Key::new(), offer, id: String::new() }
+    }
+
+    async fn bound(node: &Node) -> Self {
+        let mut device = Self::signed_in(node).await;
+        assert_eq!(device.register(node).await, 200);
+        device
+    }
+
+    async fn post(
+        &mut self,
+        node: &Node,
+        path: &str,
+        headers: &[(&str, &str)],
+    ) -> Response<String> {
+        let request =
+            headers.iter().fold(Request::post(path), |it, (name, text)| it.header(*name, *text));
+        let request = request.body(String::new()).unwrap();
+        let (parts, body) = self.browser.send(&mut app(node), request).await.unwrap().into_parts();
+        let body = axum::body::to_bytes(body, 1 << 16).await.unwrap();
+        Response::from_parts(parts, String::from_utf8(body.into()).unwrap())
+    }
+
+    async fn register(&mut self, node: &Node) -> u16 {
+        let proof = self.key.prove(&self.offer);
+        let response = self.post(node, REGISTER, &[("secure-session-response", &proof)]).await;
+        if let Ok(instructions) = serde_json::from_str::<Value>(response.body()) {
+            self.id = instructions["session_identifier"].as_str().unwrap().into();
+        }
+        response.status().as_u16()
+    }
+
+    async fn ask(&mut self, node: &Node, proof: Option<&str>) -> Response<String> {
+        let id = self.id.clone();
+        let mut headers = vec![("sec-secure-session-id", &*id)];
+        headers.extend(proof.map(|proof| ("secure-session-response", proof)));
+        self.post(node, REFRESH, &headers).await
+    }
+
+    async fn challenge(&mut self, node: &Node) -> String {
+        let response = self.ask(node, None).await;
+        assert_eq!(response.status(), 403);
+        assert_eq!(quoted(&response, "secure-session-challenge", 3), self.id);
+        quoted(&response, "secure-session-challenge", 1)
+    }
+
+    async fn refresh(&mut self, node: &Node) -> Response<String> {
+        let proof = self.key.clone().prove(&self.challenge(node).await);
+        self.ask(node, Some(&proof)).await
+    }
+
+    async fn is_in(&mut self, node: &Node) -> bool {
+        node.refresh().await;
+        node.is_in(&mut self.browser).await
+    }
+
+    async fn is_told_to_stop(&mut self, node: &Node) -> bool {
+        self.ask(node, None).await.body() == r#"{"continue":false}"#
+    }
+}
