@@ -232,7 +232,7 @@ impl State {
                     // Another node may have renewed it, which only the store knows.
                     let is_recent = |it: &Found| !viewer.rules.is_due(&it.fields, it.activity, now);
                     let found = match server.cached(&id, revision, now).await.filter(is_recent) {
-                        None => server.read(&id, now).await?,
+                        None => server.read_and_keep(&id, now).await?,
                         copy => copy,
                     };
                     // A remembered cookie opens under older keys, so it must not lead to another kind.

@@ -57,6 +57,12 @@ impl Server {
     }
 
     pub(super) async fn read(&self, id: &str, now: Timestamp) -> Result<Option<Found>> {
+        Ok(self.read_key(&digest_key([id]), now).await?.map(|(found, _)| found))
+    }
+
+    /// Only for a browser that holds the session. Any other reader may catch it halfway through the
+    /// request that signs in, and the browser could then ask for that revision.
+    pub(super) async fn read_and_keep(&self, id: &str, now: Timestamp) -> Result<Option<Found>> {
         let (key, keep) = (digest_key([id]), self.recopy(id, now));
         let Some((found, bytes)) = self.read_key(&key, now).await? else { return Ok(None) };
         keep(key, &found, bytes);

@@ -72,6 +72,24 @@ async fn a_late_response_or_a_missing_cookie_hides_no_write() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_changed_cookie_does_not_shed_what_was_written_with_the_sign_in() {
+    let (one, other) = pair().await;
+    assert!(other.is_in(&mut one.signed_in(SignIn::new("bob")).await).await);
+    let mut jar = Jar::default();
+    let request = jar.open(&one.layer);
+    let mut session = request.session(None).await.unwrap();
+    session.sign_in("ann").await.unwrap();
+    assert_eq!(other.sessions.devices("ann").await.unwrap().len(), 1);
+    session.insert("pending", &true).await.unwrap();
+    jar.save(&request);
+
+    let (_, revision) = jar.0.iter_mut().find(|(name, _)| name.ends_with(".v2")).unwrap();
+    revision.replace_range(6.., "1");
+    let session = jar.open(&other.layer).session(None).await.unwrap();
+    assert_eq!((session.user(), session.get("pending").unwrap()), (Some("ann"), Some(true)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_sign_out_holds_in_two_seconds_and_an_outage_is_an_error_by_then() {
     let (one, other) = pair().await;
     let [mut ann, mut stays] = [one.ann().await, one.ann().await];
