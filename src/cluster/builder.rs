@@ -57,8 +57,8 @@ impl NodeBuilder {
     ///
     /// The schedule is in the store, so a new leader carries it on. `work` gets the lease's
     /// [fencing token](super::Lease::token), and is dropped if the lease is lost. The next leader
-    /// then starts that run once more. An error or a panic is logged, and the job waits for its
-    /// next turn. `work` must not block its thread, or the lease is not renewed.
+    /// then starts that run once more. An error, a panic or a second loss is logged, and the job
+    /// waits for its next turn. `work` must not block its thread, or the lease is not renewed.
     ///
     /// `name` is 1 to 128 ASCII letters, digits, `-` or `_`. A node has up to 64 jobs.
     pub fn job<F>(

@@ -79,6 +79,11 @@ impl Job {
                 (now - Duration::from_millis(late as u64), 1)
             }
             Some(last) if (1..MAX_STARTS).contains(&last.starts) => (last.due, last.starts + 1),
+            Some(last) if last.starts > 0 => {
+                self.finish(registry, token, last.due).await?;
+                self.report(&"two leaders stopped during this run, so it waits for its next turn");
+                return Ok(Err(Duration::ZERO));
+            }
             Some(last) => return Ok(Err((last.due + self.every).since(now))),
             None => (now, 1),
         };
@@ -90,10 +95,13 @@ impl Job {
     async fn run(&self, token: u64) {
         let outcome = AssertUnwindSafe(async { (self.work)(token).await }).catch_unwind().await;
         if let Err(error) = outcome.unwrap_or_else(|_| Err("it panicked".into())) {
-            tracing::error!(job = self.name, %error, "a job failed");
-            let name = self.name.clone();
-            metrics::counter!("sealstore_job_failures_total", "job" => name).increment(1);
+            self.report(&error);
         }
+    }
+
+    fn report(&self, error: &dyn fmt::Display) {
+        tracing::error!(job = self.name, %error, "a job failed");
+        metrics::counter!("sealstore_job_failures_total", "job" => self.name.clone()).increment(1);
     }
 
     async fn finish(&self, registry: &Registry, token: u64, due: Timestamp) -> Result<()> {

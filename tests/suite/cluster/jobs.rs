@@ -87,7 +87,10 @@ async fn a_run_is_cancelled_with_the_lease_and_started_once_more() {
         sleep(MINUTE * 2).await;
         nodes.iter().find(|(node, _)| node.is_leader()).unwrap().1.set_down(true);
     }
-    sleep(MINUTE * 70).await;
+    sleep(MINUTE).await;
+    let last = store.read_json::<serde_json::Value>("sealstore.cluster", "job.report").await;
+    assert_eq!(last.unwrap().unwrap().value["starts"], 0, "the run is given up, and reported once");
+    sleep(MINUTE * 69).await;
     assert_eq!(runs.seen(), [(0, "cancelled"), (2, "cancelled"), (60, "done")]);
     assert!(runs.1.lock().is_sorted_by(|earlier, later| earlier.1 < later.1));
 }
