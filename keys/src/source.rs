@@ -124,7 +124,12 @@ impl Source {
         let file = KeyFile::new(path);
         let advice = |error| format!("{error}; --keys takes a file's path, and --store a URL");
         Ok(match file.path().map_err(advice)? {
-            path if path == Path::new("-") && !path.exists() => Self::Pipe(OnceLock::new()),
+            // Either guess could put something other than the ring into a secret manager.
+            path if path == Path::new("-") && path.exists() => {
+                Err("`-` means standard input and output, but a file here has that name; \
+                 rename the file, or pass ./- for it")?
+            }
+            path if path == Path::new("-") => Self::Pipe(OnceLock::new()),
             path => Self::File(path.into()),
         })
     }

@@ -108,6 +108,10 @@ fn a_ring_passes_through_a_pipe_and_leaves_no_file() {
     assert!(pipe("check", &rotated).ok && !pipe("seal --purpose p", &rotated).ok);
     let failed = pipe("rotate", "");
     assert!(!failed.ok && failed.out.is_empty() && folder.files() == 0);
+
+    assert!(folder.run("init --keys ./-").ok);
+    let unclear = pipe("rotate", &new);
+    assert!(!unclear.ok && unclear.out.is_empty() && unclear.err.contains("./-"));
 }
 
 #[test]
