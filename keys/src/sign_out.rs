@@ -16,6 +16,8 @@ use crate::source::{Source, ring_variable};
 /// No session can last longer, so none is taken to have timed out.
 const LONGEST: Duration = Duration::from_secs(400 * 86_400);
 const ROUNDS: usize = 10;
+const NO_LIST: &str = "this store has no revocation list, so sessions in cookies live on; \
+    if the nodes have one, check --store, --app and --table";
 
 type Store = Arc<dyn ServerStorage>;
 
@@ -25,22 +27,28 @@ pub async fn run(args: &SourceArgs, options: &SignOut) -> Result<Output> {
         return Err("a user's name is 1 to 1,024 bytes".into());
     }
     let whom = user.map_or("everyone".into(), |user| format!("{user:?}"));
-    let log =
-        if is_log_sealed(&plain).await? { sealed(args, &plain).await? } else { plain.clone() };
-    let list = Revocations::builder(log).allow_eviction().start().await?;
+    let list = list(args, &plain).await?.map(|list| Sessions::new().revocations(list));
+    let mut warning = list.is_none().then(|| NO_LIST.to_owned());
     if options.mode.dry_run {
-        return Ok(Output::account(format!("Would sign {whom} out.")));
+        return Ok(Output::account(format!("Would sign {whom} out.")).warn(warning));
     }
-    let (sessions, mut warning) = (Sessions::new().revocations(list), None);
     if let Some(user) = user {
-        sessions.revoke_user(user).await?;
+        if let Some(list) = &list {
+            list.revoke_user(user).await?;
+        }
         match delete_sessions_of(user, plain.clone()).await {
             Err(Error::Corrupt(_)) => delete_sessions_of(user, sealed(args, &plain).await?).await?,
             outcome => outcome?,
         }
     } else {
-        sessions.revoke_all().await?;
+        if let Some(list) = &list {
+            list.revoke_all().await?;
+        }
         match delete_all_sessions(&plain).await {
+            Err(Error::Unsupported(why)) if list.is_none() => Err(format!(
+                "nobody was signed out: the store has no revocation list, and cannot delete all \
+                 sessions: {why}"
+            ))?,
             Err(Error::Unsupported(why)) => {
                 warning = Some(format!("sessions on the server that have no list live on: {why}"));
             }
@@ -54,12 +62,13 @@ pub async fn run(args: &SourceArgs, options: &SignOut) -> Result<Output> {
     Ok(Output::account(said).warn(warning))
 }
 
-/// An entry in the wrong form would make the log unreadable to the nodes.
-async fn is_log_sealed(store: &Store) -> Result<bool> {
-    Ok(match store.read("sealstore.revocation", "head").await? {
-        Some(head) => BlobHeader::parse(&head.value).is_ok(),
-        None => store.read("sealstore.sealed", "revocation").await?.is_some(),
-    })
+/// The list, if a node has ever started one here. Only its head tells whether it is sealed, and a
+/// log that was begun in the wrong form would be unreadable to the nodes.
+async fn list(args: &SourceArgs, plain: &Store) -> Result<Option<Revocations>> {
+    let Some(head) = plain.read("sealstore.revocation", "head").await? else { return Ok(None) };
+    let is_sealed = BlobHeader::parse(&head.value).is_ok();
+    let log = if is_sealed { sealed(args, plain).await? } else { plain.clone() };
+    Ok(Some(Revocations::builder(log).allow_eviction().start().await?))
 }
 
 async fn sealed(args: &SourceArgs, plain: &Store) -> Result<Store> {
@@ -90,6 +99,7 @@ async fn delete_sessions_of(user: &str, store: Store) -> sealstore::Result<()> {
 
 async fn delete_all_sessions(store: &Store) -> sealstore::Result<()> {
     store.delete_context("sealstore.session").await?;
+    store.delete_context("sealstore.tower").await?;
     // Nodes that find their news gone read every cached or waiting session again.
     store.delete("sealstore.feed", "sessions", None).await.map(drop)
 }

@@ -16,7 +16,6 @@ pub(crate) const LEASES: &str = "sealstore.lease";
 pub(crate) const REVOCATIONS: &str = "sealstore.revocation";
 pub(crate) const PAIRWISE: &str = "sealstore.pairwise";
 pub(crate) const STEPS: &str = "sealstore.step";
-pub(crate) const SEALED_MARKS: &str = "sealstore.sealed";
 pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or

@@ -13,7 +13,6 @@ use crate::background::{Outage, check_interval};
 use crate::clock::LONGEST_COOKIE;
 use crate::state::CLOCK_MARGIN;
 use crate::storage::Backoff;
-use crate::storage::contexts::SEALED_MARKS;
 use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, Timestamp};
 
@@ -353,10 +352,6 @@ impl RevocationsBuilder {
         check_interval("refresh", settings.refresh_every)?;
         if !settings.allow_eviction {
             store = refuse_eviction(store, "a revocation list", ", or use `allow_eviction`")?;
-        }
-        if store.capabilities().is_sealed {
-            // While the log is empty, nothing else tells `sealstore-keys` how to write to it.
-            _ = store.create(SEALED_MARKS, "revocation", "", None).await;
         }
         let (reader, mut upkeep) = (Reader::new(Log(store)), Upkeep::default());
         reader.read().await?;

@@ -60,6 +60,20 @@ async fn sign_out_ends_every_kind_of_session(server: Server) {
 }
 
 #[tokio::test]
+async fn sign_out_begins_no_revocation_log_and_says_that_there_is_none() {
+    let server = Server::sqlite();
+    let plain = server.connect().await;
+    plain.create("sealstore.tower", "id", "{}", None).await.unwrap();
+    for whom in ["--everyone --dry-run", "--user ann", "--everyone"] {
+        let (ok, said) = keys(&server, "", &format!("sign-out {whom}"));
+        assert!(ok && said.contains("has no revocation list"), "{said}");
+    }
+    assert!(plain.read("sealstore.tower", "id").await.unwrap().is_none());
+    let sealer = shared(plain.clone(), &[ROOT]).sealer().await.unwrap();
+    Revocations::builder(SealedStore::new(plain, sealer).unwrap()).start().await.unwrap();
+}
+
+#[tokio::test]
 async fn the_tool_and_the_demo_take_root_secrets_alike() {
     let server = Server::sqlite();
     assert!(keys(&server, ROOT, "init").0);
