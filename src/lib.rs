@@ -42,6 +42,15 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 
+#[doc(no_inline)]
+pub use backend::{ClientStore, ConnectOptions, MemoryStore};
+#[doc(no_inline)]
+pub use state::{Device, Field, Revocations, Session, Sessions, SignIn, WhenFull};
+#[doc(no_inline)]
+pub use web::{
+    Browser, ClientLayer, Guard, PassiveSession, ReturnTo, SameSite, SignedIn, StoreConfig,
+};
+
 pub use clock::{Clock, ManualClock, Timestamp};
 pub use error::{Error, OpenError, Result};
 pub use seal::Sealer;
@@ -54,3 +63,7 @@ struct Readme;
 #[cfg(all(doctest, feature = "axum", feature = "tower-sessions"))]
 #[doc = concat!(include_str!("../docs/guide.md"), include_str!("../docs/sessions.md"), include_str!("../docs/state.md"), include_str!("../docs/cluster.md"), include_str!("../docs/migrating.md"))]
 struct Manual;
+
+#[cfg(all(doctest, feature = "device-binding"))]
+#[doc = include_str!("../docs/device-binding.md")]
+struct DeviceBinding;

@@ -53,7 +53,8 @@ impl NodeBuilder {
         self
     }
 
-    /// While leading, runs `work` once in each interval of `every`. The first run is at once.
+    /// While leading, and once [marked up](Node::mark_up), runs `work` once in each interval of
+    /// `every`. The first run is at once.
     ///
     /// The schedule is in the store, so a new leader carries it on. `work` gets the lease's
     /// [fencing token](super::Lease::token), and is dropped if the lease is lost. The next leader

@@ -67,7 +67,11 @@ async fn lead(node: &Membership, token: u64) {
             tokio::time::sleep(settings.review_every.min(rotation.schedule.every / 4)).await;
         }
     };
-    let jobs = join_all(settings.jobs.iter().map(|job| job.repeat(&node.registry, token)));
+    let jobs = async {
+        // A migration may come first.
+        _ = node.is_up.subscribe().wait_for(|is_up| *is_up).await;
+        join_all(settings.jobs.iter().map(|job| job.repeat(&node.registry, token))).await;
+    };
     select(pin!(join(join(reviews, sweeps), jobs)), pin!(rotations)).await;
 }
 

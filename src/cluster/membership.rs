@@ -27,6 +27,8 @@ pub(super) struct Membership {
     /// Held across each check-in, so that a slow one cannot undo a later change of state.
     state: tokio::sync::Mutex<NodeState>,
     pub(super) taken_over: watch::Sender<bool>,
+    /// Whether it has finished starting.
+    pub(super) is_up: watch::Sender<bool>,
     pub(super) leadership: Mutex<Option<Arc<Lease>>>,
 }
 
@@ -45,6 +47,7 @@ impl Membership {
             claim: 0,
             state: NodeState::Starting.into(),
             taken_over: watch::Sender::new(false),
+            is_up: watch::Sender::new(false),
             leadership: Mutex::default(),
         };
         membership.claim(&expression).await?;
@@ -114,6 +117,7 @@ impl Membership {
         if *state != NodeState::Down {
             *state = new_state.unwrap_or(*state);
         }
+        self.is_up.send_replace(*state == NodeState::Up);
         let renew = |old: Option<NodeRecord>| {
             if *self.taken_over.borrow() || old.is_some_and(|old| self.is_superseded_by(&old)) {
                 self.taken_over.send_replace(true);

@@ -9,7 +9,6 @@ use super::fields::Fields;
 use super::notes::Notes;
 use super::rules::Rules;
 use crate::encoding::digest_key;
-use crate::state::CLOCK_MARGIN;
 use crate::state::revocation::{Target, Verdict};
 use crate::storage::contexts::REPLAY_MARKS;
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
@@ -53,25 +52,26 @@ impl Rules {
         })
     }
 
-    /// Sets a mark, and says whether it is new.
-    pub(super) async fn mark(&self, what: &str, id: &str, until: Timestamp) -> Result<bool> {
-        match self.marks()?.create(REPLAY_MARKS, &mark_key(what, id), "", Some(until)).await {
-            Err(Error::AlreadyExists) => Ok(false),
-            outcome => outcome.map(|_| true),
-        }
-    }
-
-    /// Notes that a session is about to take a new id. A refresh that overlaps that must not take
-    /// it for a sign-out.
-    pub(super) async fn note_moving(&self, id: &str) -> Result<()> {
+    /// Notes when a session takes a new id, so that a refresh does not take that for a sign-out.
+    pub(super) async fn note_moving(&self, session: &Fields) -> Result<()> {
         if self.proof_lifetime.is_some() {
-            self.mark(MOVING, id, self.marks()?.now() + CLOCK_MARGIN * 2).await?;
+            let (marks, key) = (self.marks()?, mark_key(MOVED, &origin(session)?));
+            marks.put_json(REPLAY_MARKS, &key, &marks.now(), Some(session.ends)).await?;
         }
         Ok(())
     }
+
+    /// Should this fail, the browser only goes on refreshing a cookie that is of no use.
+    pub(super) async fn note_signed_out(&self, session: &Fields) {
+        if let (Some(_), Ok(marks)) = (self.proof_lifetime, self.marks())
+            && let Ok(Notes { origin: Some(origin), .. }) = Notes::of(session)
+        {
+            _ = marks.delete(REPLAY_MARKS, &mark_key(MOVED, &origin), None).await;
+        }
+    }
 }
 
-pub(super) const MOVING: &str = "moving";
+pub(super) const MOVED: &str = "moved";
 
 pub(super) fn mark_key(what: &str, id: &str) -> String {
     digest_key(["sealstore.device", what, id])

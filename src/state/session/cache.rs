@@ -11,7 +11,8 @@ use crate::clock::MINUTE;
 use crate::{Error, Result, Timestamp};
 
 /// About what an entry takes besides its record's text.
-const OVERHEAD: usize = 512;
+const OVERHEAD: usize = 1024;
+const FIELD_OVERHEAD: usize = 48;
 /// With older news than this, a sign-out could take over 2 seconds to hold.
 const FRESH: Duration = Duration::from_millis(1500);
 
@@ -53,7 +54,8 @@ struct BySize;
 
 impl Weighter<Arc<str>, Arc<Entry>> for BySize {
     fn weight(&self, _: &Arc<str>, entry: &Arc<Entry>) -> u64 {
-        (entry.bytes + OVERHEAD) as u64
+        let fields = entry.found.fields.contents.data.iter().len();
+        (entry.bytes + OVERHEAD + fields * FIELD_OVERHEAD) as u64
     }
 }
 

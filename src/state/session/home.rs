@@ -65,10 +65,10 @@ pub(crate) trait Home: Send + Sync {
     /// Keeps all of the first session, which this request may not use and a later one may.
     fn hide(&mut self) {}
 
-    /// Whether another node or request might see more of the first session. Ask after `read`.
+    /// Ask after `read`.
     #[cfg(feature = "device-binding")]
-    fn is_hidden(&self) -> bool {
-        false
+    fn sight(&self) -> Sight {
+        Sight::Whole
     }
 
     /// The latest revision of a session on a server that the browser is known to have written.
@@ -87,6 +87,16 @@ pub(crate) trait Home: Send + Sync {
 
     /// Leaves the browser with no session.
     async fn clear(&mut self) -> Result<()>;
+}
+
+/// How much of the browser's first session this node can see in the request.
+#[cfg(feature = "device-binding")]
+pub(crate) enum Sight {
+    /// Not even a sign that it has signed out.
+    Nothing,
+    /// Another node might see more.
+    Part,
+    Whole,
 }
 
 /// A browser may hold two sessions. The second counts only if the first is not valid.

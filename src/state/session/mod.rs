@@ -30,6 +30,8 @@ pub(crate) use current::{Current, Look};
 pub use field::Field;
 pub(crate) use fields::{Activity, CONTEXT, Contents, Fields, Found};
 pub use handle::Session;
+#[cfg(feature = "device-binding")]
+pub(crate) use home::Sight;
 pub(crate) use home::{Claim, Claims, Held, Home, Which};
 pub use info::{Authentication, Device, ServiceSession, SessionData, SessionInfo};
 pub(crate) use rules::Rules;

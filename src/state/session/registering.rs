@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::bound::{MOVING, mark_key, origin};
+use super::bound::{MOVED, mark_key, origin};
 use super::current::Current;
 use super::fields::Found;
-use super::home::{Held, Which};
+use super::home::{Held, Sight, Which};
 use super::notes::Notes;
 use super::rules::Rules;
 use super::server::Server;
@@ -17,7 +17,7 @@ use crate::state::CLOCK_MARGIN;
 use crate::state::revocation::Target;
 use crate::storage::Backoff;
 use crate::storage::contexts::REPLAY_MARKS;
-use crate::{Error, Result, Timestamp};
+use crate::{Error, Result, StorageExt, Timestamp};
 
 impl Sessions {
     /// Offers each browser that signs in to bind its session to a private key, by Device Bound
@@ -55,26 +55,38 @@ impl Rules {
         {
             return Ok(origin(&found.fields)? == wanted);
         }
-        if state.home.is_withheld() {
-            return Ok(true);
-        }
-        let is_moving = match held {
-            Some(held) => {
-                self.marks()?.read(REPLAY_MARKS, &mark_key(MOVING, held.id())).await?.is_some()
+        let key = mark_key(MOVED, wanted);
+        let moved = self.marks()?.read_json::<Timestamp>(REPLAY_MARKS, &key).await?;
+        let is_moving = moved.as_ref().is_some_and(|at| now < at.value + CLOCK_MARGIN * 2);
+        match state.home.sight() {
+            // Chromium leaves the cookies out after a link from another site, and does not say so.
+            Sight::Nothing => Ok(moved.is_some() || self.may_be_alive(wanted, now).await?),
+            Sight::Whole if !(is_moving && held.is_some()) => Ok(false),
+            _ => {
+                Err(Error::Unavailable("this node cannot tell whether a session has ended".into()))
             }
-            None => false,
-        };
-        if is_moving || state.home.is_hidden() {
-            return Err(Error::Unavailable(
-                "this node cannot tell whether a session has ended".into(),
-            ));
         }
-        Ok(false)
+    }
+
+    /// As far as its id alone can tell.
+    async fn may_be_alive(&self, id: &str, now: Timestamp) -> Result<bool> {
+        match (&self.server, &self.revocations) {
+            (Some(server), _) => match server.read(id, now).await? {
+                Some(found) => self.is_valid(&found.fields, found.activity, now).await,
+                None => Ok(false),
+            },
+            (None, Some(list)) => Ok(!list.has(Target::session(id)).await?),
+            (None, None) => Ok(false),
+        }
     }
 
     /// Uses up a challenge that `expires` then, and says whether it was unused.
     pub(crate) async fn spend(&self, challenge: &str, expires: Timestamp) -> Result<bool> {
-        self.mark("challenge", challenge, expires + CLOCK_MARGIN).await
+        let (key, until) = (mark_key("challenge", challenge), Some(expires + CLOCK_MARGIN));
+        match self.marks()?.create(REPLAY_MARKS, &key, "", until).await {
+            Err(Error::AlreadyExists) => Ok(false),
+            outcome => outcome.map(|_| true),
+        }
     }
 
     /// Records that the session `id` needs a proof from `from` on. `false` means that it has gone.

@@ -250,7 +250,7 @@ impl Signing<'_> {
             }
             notes.put(&mut contents).map(|()| contents)
         };
-        rules.note_moving(&last.id).await?;
+        rules.note_moving(&last).await?;
         if let Some(list) = &rules.revocations {
             // The sweep ends this session too, so its heir must be sure to fit.
             let trial = Fields { stamp: now.as_millis(), ..new.with(inherit(&last)?) };
@@ -331,6 +331,9 @@ impl Signing<'_> {
             && let Some(roster) = fields.user.as_ref().and_then(|it| Roster::of(rules, it, None))
         {
             roster.remove(&[&fields.id]).await;
+        }
+        if let Some(found) = self.state.found(self.viewer) {
+            rules.note_signed_out(&found.fields).await;
         }
         self.state.home.clear().await?;
         self.state.forget();

@@ -399,8 +399,13 @@ impl Home for SessionCookies {
     }
 
     #[cfg(feature = "device-binding")]
-    fn is_hidden(&self) -> bool {
-        self.held.is_hidden
+    fn sight(&self) -> crate::state::session::Sight {
+        use crate::state::session::Sight;
+        match (self.held.holdings.identity, self.held.is_hidden) {
+            (0, _) => Sight::Nothing,
+            (_, true) => Sight::Part,
+            (_, false) => Sight::Whole,
+        }
     }
 
     fn revision(&self, id: &str) -> Option<u64> {

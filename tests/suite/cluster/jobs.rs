@@ -60,18 +60,24 @@ impl Runs {
     }
 }
 
+async fn up(node: NodeBuilder) -> Node {
+    let node = node.join().await.unwrap();
+    node.mark_up().await.unwrap();
+    node
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_job_keeps_its_schedule_while_leaders_die_and_makes_up_for_a_gap_once() {
     let (store, runs, mut nodes) = (store(), Runs::new(), Vec::new());
     for _ in 0..3 {
-        nodes.push(runs.node(store.clone(), SECOND).join().await.unwrap());
+        nodes.push(up(runs.node(store.clone(), SECOND)).await);
     }
     while !nodes.is_empty() {
         sleep(MINUTE * 50).await;
         nodes.retain(|node| !node.is_leader());
     }
     sleep(MINUTE * 160).await;
-    let _late = runs.node(store, SECOND).join().await.unwrap();
+    let _late = up(runs.node(store, SECOND)).await;
     sleep(HOUR).await;
     assert_eq!(runs.seen(), [0, 60, 120, 310, 360].map(|minute| (minute, "done")));
 }
@@ -81,7 +87,7 @@ async fn a_run_is_cancelled_with_the_lease_and_started_once_more() {
     let (store, runs, mut nodes) = (store(), Runs::new(), Vec::new());
     for _ in 0..3 {
         let link = link(&store);
-        nodes.push((runs.node(link.clone(), MINUTE * 10).join().await.unwrap(), link));
+        nodes.push((up(runs.node(link.clone(), MINUTE * 10)).await, link));
     }
     for _ in 0..2 {
         sleep(MINUTE * 2).await;
@@ -104,8 +110,10 @@ async fn a_job_that_fails_or_panics_stops_nothing_else() {
         async |_| panic!("on purpose"),
     );
     let node = node.join().await.unwrap();
+    sleep(MINUTE * 5).await;
+    node.mark_up().await.unwrap();
     sleep(MINUTE * 61).await;
-    assert!(node.is_leader() && runs.seen() == [(0, "done"), (60, "done")]);
+    assert!(node.is_leader() && runs.seen() == [(5, "done"), (65, "done")]);
 
     let twice = runs.node(store(), SECOND).job("report", HOUR, async |_| Ok(()));
     assert_err!(twice.join().await, Error::Config(_));

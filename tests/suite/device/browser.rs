@@ -1,6 +1,9 @@
 //! Real Chromium, behind nginx with TLS and two nodes of the demo.
 
 use axum::response::Html;
+use axum::routing::{any, get};
+use sealstore::state::{Session, Sessions};
+use sealstore::web::{ClientLayer, Guard, ReturnTo};
 use tokio::time::sleep;
 
 use crate::support::chromium::Chromium;
@@ -11,6 +14,13 @@ use crate::support::process::{RingFile, example};
 use crate::support::{SECOND, eventually};
 
 const LIFETIME: u32 = 3;
+
+async fn chromium(fingerprint: &str) -> Chromium {
+    let features = "--enable-features=DeviceBoundSessions:RefreshQuota/false,\
+        EnableBoundSessionCredentialsSoftwareKeysForManualTesting";
+    let certificate = format!("--ignore-certificate-errors-spki-list={fingerprint}");
+    Chromium::with_flags(&[features, &certificate]).await
+}
 
 async fn cookies(browser: &Chromium) -> Jar {
     let all = browser.client.get_all_cookies().await.unwrap();
@@ -26,11 +36,8 @@ async fn the_browser_stays_signed_in_while_copies_of_its_cookies_die() {
     let flags = ["--keys", &ring.path, "--store", &store, "--bind-devices", &seconds];
     let nodes = [(); 2].map(|()| example("sso", &flags));
     let (nginx, fingerprint) = Nginx::with_tls(&nodes.each_ref().map(|node| node.port));
-    let browser = Chromium::with_flags(&[
-        "--enable-features=DeviceBoundSessions:RefreshQuota/false,EnableBoundSessionCredentialsSoftwareKeysForManualTesting",
-        &format!("--ignore-certificate-errors-spki-list={fingerprint}"),
-    ]);
-    let (browser, site) = (browser.await, format!("https://localhost:{}", nginx.port));
+    let browser = chromium(&fingerprint).await;
+    let site = format!("https://localhost:{}", nginx.port);
     let link = Html(format!("<a href=\"{site}/account\">Elsewhere</a>"));
     let elsewhere = serve(axum::Router::new().fallback(link)).await;
 
@@ -71,4 +78,30 @@ async fn the_browser_stays_signed_in_while_copies_of_its_cookies_die() {
     };
     let so_far = refreshes().await;
     assert!(so_far >= 8 && refreshes().await == so_far, "{}", nginx.requests());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Chromium and nginx"]
+async fn a_sign_in_from_another_site_passes_a_guard_that_demands_a_binding() {
+    let ring = RingFile::new();
+    let sealer = sealstore::Sealer::from_file(&ring.path).unwrap();
+    let sessions = Sessions::new().on_server(sealstore::backend::MemoryStore::new().unwrap());
+    let layer = ClientLayer::builder(sealer).sessions(sessions.bind_devices()).build().unwrap();
+    let sign_in = async |mut it: Session| it.sign_in("ann").await.map(|()| ReturnTo::new("/vault"));
+    let app = axum::Router::new()
+        .route("/vault", get("gold"))
+        .route_layer(Guard::new("/login").unwrap().device_bound())
+        .route("/callback", any(sign_in));
+    let (nginx, fingerprint) = Nginx::with_tls(&[serve(app.layer(layer)).await]);
+    let (browser, callback) =
+        (chromium(&fingerprint).await, format!("https://localhost:{}/callback", nginx.port));
+    let page = format!(
+        "<a href={callback}>Back</a><form method=post action={callback}><button>Back</button></form>"
+    );
+    let provider = serve(axum::Router::new().fallback(Html(page))).await;
+    for way in ["a", "button"] {
+        browser.go(provider, "/").await;
+        browser.click(way).await;
+        browser.sees("gold").await;
+    }
 }

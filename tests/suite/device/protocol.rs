@@ -19,9 +19,8 @@ async fn a_session_registers_once_with_its_own_fresh_challenge() {
         let [mut owner, mut slow] =
             [Device::signed_in(&node).await, Device::signed_in(&node).await];
         let mut swapped = Device { offer: slow.offer.clone(), ..owner.clone() };
-        let mut cookieless = Device { browser: node.blank.another(), ..owner.clone() };
         let mut unsigned = Device { key: Key(owner.key.0.clone(), Key::new().1), ..owner.clone() };
-        for device in [&mut swapped, &mut cookieless, &mut unsigned] {
+        for device in [&mut swapped, &mut unsigned] {
             assert_eq!(device.register(&node).await, 403, "{kind:?}");
         }
         let mut rival = Device { key: Key::new(), ..owner.clone() };

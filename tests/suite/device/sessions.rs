@@ -156,3 +156,19 @@ async fn settings_under_which_it_would_not_hold_are_refused() {
         assert_err!(builder.build(), Error::Config(_));
     }
 }
+
+#[tokio::test]
+async fn calls_that_come_without_cookies_work_until_the_sign_out() {
+    for (kind, moves) in [(Kind::Cookies, false), (Kind::Server, false), (Kind::Server, true)] {
+        let node = node(kind).await;
+        let mut owner = Device::signed_in(&node).await;
+        let mut bare = Device { browser: node.blank.another(), ..owner.clone() };
+        assert_eq!(bare.register(&node).await, 200);
+        if moves {
+            owner.browser.post(&app(&node), "/others", &[]).await.unwrap();
+        }
+        assert_eq!(bare.refresh(&node).await.status(), 200);
+        node.visit(&mut owner.browser, async |it| it.sign_out().await).await;
+        assert!(bare.is_told_to_stop(&node).await, "{kind:?}");
+    }
+}

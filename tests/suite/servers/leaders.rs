@@ -21,8 +21,9 @@ async fn be_a_node(url: &str, port: u16) {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     });
-    let (_node, _listener) =
-        (node.join().await.unwrap(), std::net::TcpListener::bind(("127.0.0.1", port)));
+    let node = node.join().await.unwrap();
+    node.mark_up().await.unwrap();
+    let _listener = std::net::TcpListener::bind(("127.0.0.1", port));
     std::future::pending().await
 }
 

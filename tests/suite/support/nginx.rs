@@ -22,7 +22,7 @@ impl Nginx {
             -addext subjectAltName=DNS:localhost && openssl pkey -in key -pubout -outform der | \
             openssl dgst -sha256 -binary | openssl base64";
         let digest = run(program("sh").args(["-c", script]).current_dir(&directory));
-        let tls = "ssl; ssl_certificate cert; ssl_certificate_key key; access_log requests";
+        let tls = "ssl; ssl_certificate cert; ssl_certificate_key key; access_log requests brief";
         (Self::start_in(directory, upstream_ports, tls), digest.trim().into())
     }
 
@@ -43,6 +43,7 @@ impl Nginx {
             "daemon off; pid {root}/pid; error_log stderr; events {{}}
              http {{
                access_log off; {scratch}
+               log_format brief '$request_method $request_uri $status $http_sec_fetch_site $request_length $http_secure_session_skipped';
                upstream nodes {{ {servers} }}
                server {{
                  listen 127.0.0.1:{port} {tls};
@@ -60,5 +61,13 @@ impl Nginx {
         let mut command = program("nginx");
         command.args(["-e", "stderr", "-p", &root, "-c", "nginx.conf"]);
         Self { port, _process: Process::start(command, port), directory }
+    }
+}
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.directory.path().join("requests").exists() {
+            eprintln!("nginx served:\n{}", self.requests());
+        }
     }
 }
