@@ -23,7 +23,7 @@ use crate::{Error, Result};
 /// The stores of the browser that made the current request.
 ///
 /// [`ClientLayer`](super::ClientLayer) puts one in each request's extensions, and with the `axum`
-/// feature it is an extractor. Under nested layers it has the stores of them all.
+/// or `actix-web` feature it is an extractor. Under nested layers it has the stores of them all.
 #[derive(Clone)]
 pub struct Browser(Arc<Level>);
 

@@ -1,13 +1,17 @@
 //! Carrying sealed state over HTTP: the tower layer, its extractors and its transports.
 //!
 //! [`ClientLayer`] works with any tower service, and [`ClientLayer::open`] with any framework
-//! that can hand over its headers. The `axum` feature adds the extractors.
+//! that can hand over its headers. The `axum` and `actix-web` features add the extractors.
 
-// Only the axum adapter can reach local storage and the binding of sessions.
+// Only the axum adapter can reach local storage.
 #![cfg_attr(not(feature = "axum"), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "actix-web")]
+mod actix;
 #[cfg(feature = "axum")]
 mod axum;
+#[cfg(any(feature = "axum", feature = "actix-web"))]
+mod binding;
 mod browser;
 mod budget;
 mod builder;
@@ -33,6 +37,8 @@ mod views;
 
 #[cfg(feature = "axum")]
 pub use self::axum::{GuardService, LoadLayer, LoadService, LocalStorage};
+#[cfg(feature = "actix-web")]
+pub use actix::ActixMiddleware;
 pub use browser::Browser;
 pub use builder::ClientLayerBuilder;
 pub use config::StoreConfig;

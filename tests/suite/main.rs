@@ -29,6 +29,8 @@ mod cookies;
 mod device;
 mod errors;
 mod format;
+#[cfg(feature = "actix-web")]
+mod frameworks;
 mod keys;
 mod kv;
 mod layer;
