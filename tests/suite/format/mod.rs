@@ -1,5 +1,6 @@
 //! The committed test vectors, which an independent implementation made.
 
+mod accounts;
 mod named;
 mod sessions;
 
