@@ -1,6 +1,6 @@
 //! The library's errors. No message holds a key, a stored value, a session id or a password.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use crate::Timestamp;
 
@@ -17,8 +17,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// What an application's callback may fail with.
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// What went wrong. With the `axum` feature, a handler can return it as its response.
-#[derive(Debug, thiserror::Error)]
+/// What went wrong. With the `axum` or `actix-web` feature, a handler can return it as its response.
+///
+/// Its `Debug` form is its message, since that is what a failed `main` prints.
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// An argument is not of the permitted form.
@@ -156,6 +158,12 @@ impl Error {
 
     pub(crate) fn contended() -> Self {
         Self::Unavailable("the record kept changing under other writers; try again".into())
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Display::fmt(self, f)
     }
 }
 

@@ -9,14 +9,16 @@
 //!
 //! | To do this | Start at |
 //! |---|---|
-//! | Sign users in | [`state::Sessions`] |
-//! | Keep anything else in the browser | [`web::ClientLayer`] |
+//! | Sign users in | [`Sessions`], [`Session`], [`Guard`] |
+//! | Keep anything else in the browser | [`ClientLayer`] |
 //! | Keep records on a server | [`backend::connect`] |
 //! | Accept an id or a ticket only once | [`state::ReplayCache`], [`state::Tickets`] |
 //! | Seal a token of your own | [`Sealer`] |
 //! | Run many nodes with no key file | [`cluster`] |
 //! | Share a ring, host or store with other applications | [`Sealer::for_app`] |
 //! | Test your handlers | [`testing::TestBrowser`] |
+//!
+//! The names that most applications need are also at the root, as in `sealstore::Session`.
 //!
 //! It does not authenticate users, speak SAML or OpenID Connect, or replicate a store.
 
@@ -67,3 +69,7 @@ struct Manual;
 #[cfg(all(doctest, feature = "device-binding"))]
 #[doc = include_str!("../docs/device-binding.md")]
 struct DeviceBinding;
+
+#[cfg(all(doctest, feature = "actix-web"))]
+#[doc = include_str!("../docs/actix-web.md")]
+struct ActixWeb;

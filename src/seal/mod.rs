@@ -1,6 +1,7 @@
 //! Sealing: authenticated encryption under the key ring, with a purpose and an expiry.
 
 mod cipher;
+mod development;
 mod format;
 mod keyed;
 mod opened;

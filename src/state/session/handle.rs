@@ -96,6 +96,11 @@ impl Session {
         self.info.as_ref()?.user()
     }
 
+    /// Whether anyone is signed in.
+    pub fn is_signed_in(&self) -> bool {
+        self.user().is_some()
+    }
+
     /// The application's value under `field`.
     ///
     /// It fails with [`Error::Corrupt`] if the value is not a `T`, as after `T` has gained a member
@@ -204,6 +209,7 @@ impl Session {
     /// session, which may have ended. The layer also takes a sign-in back if the request's last
     /// write to the session fails and the response has an error status. So nobody gets a session
     /// that lacks a field such as "second factor pending".
+    #[doc(alias("login", "cycle_id", "renew"))]
     pub async fn sign_in(&mut self, user: &str) -> Result<()> {
         self.sign_in_with(SignIn::new(user)).await
     }
@@ -312,6 +318,7 @@ impl Session {
     ///
     /// With a revocation list or a server, it ends whatever another node might accept. If this node
     /// lacks the key of the browser's cookie, it cannot, and fails with [`Error::Unavailable`].
+    #[doc(alias("logout", "flush", "purge", "clear"))]
     pub async fn sign_out(&mut self) -> Result<()> {
         let (mut state, viewer) = (self.current.lock().await, &self.viewer);
         Box::pin(Signing { state: &mut state, viewer }.sign_out()).await?;
