@@ -40,8 +40,8 @@ pub(super) struct State {
     is_passive: bool,
     /// The origin of the session whose device has proved itself in this request.
     pub(super) proven: Option<String>,
-    /// Whether the browser's session is valid but for such a proof.
-    has_lapsed: bool,
+    /// The browser's session, if that is valid but for such a proof.
+    pub(super) lapsed: Option<Arc<Fields>>,
 }
 
 /// How a request looks at its session.
@@ -79,7 +79,7 @@ impl Current {
             known: None,
             is_passive: false,
             proven: None,
-            has_lapsed: false,
+            lapsed: None,
         }
         .into();
         Self { clock, binding: Mutex::default(), is_unfinished: false.into(), state }
@@ -157,7 +157,7 @@ impl State {
     }
 
     pub(super) fn forget(&mut self) {
-        (self.known, self.has_lapsed) = (None, false);
+        (self.known, self.lapsed) = (None, None);
     }
 
     fn known(&self, viewer: &Viewer) -> Option<&Known> {
@@ -187,7 +187,7 @@ impl State {
         }
         match self.known(viewer).and_then(|known| known.found.fields.user.clone()) {
             // A visitor's write would replace the records of the user, who may be back in a moment.
-            None if self.has_lapsed => Err(Error::Withheld),
+            None if self.lapsed.is_some() => Err(Error::Withheld),
             user => Ok(user),
         }
     }
@@ -196,7 +196,7 @@ impl State {
     async fn check_device(
         &mut self,
         rules: &Rules,
-        session: &Fields,
+        session: &Arc<Fields>,
         now: Timestamp,
     ) -> Result<bool> {
         let notes = Notes::of(session)?;
@@ -205,7 +205,7 @@ impl State {
             self.proven = Some(origin.into());
         } else if rules.registration(&session.id, &notes, now) == Registration::InForce {
             self.home.hide();
-            self.has_lapsed = true;
+            self.lapsed = Some(session.clone());
             return Ok(false);
         }
         Ok(true)

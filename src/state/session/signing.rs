@@ -332,8 +332,9 @@ impl Signing<'_> {
         {
             roster.remove(&[&fields.id]).await;
         }
-        if let Some(found) = self.state.found(self.viewer) {
-            rules.note_signed_out(&found.fields).await;
+        let found = self.state.found(self.viewer).map(|found| &found.fields);
+        if let Some(session) = self.state.lapsed.as_ref().or(found) {
+            rules.note_signed_out(session).await;
         }
         self.state.home.clear().await?;
         self.state.forget();

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::proof::{Key, Malformed, Proof, text};
-use crate::seal::Purpose;
+use crate::seal::{BlobHeader, Purpose};
 use crate::state::session::Rules;
 use crate::web::browser::Browser;
 use crate::web::config::{Config, SESSION_STORE};
@@ -188,7 +188,11 @@ impl Endpoint<'_> {
     ) -> Result<Result<(T, Timestamp), OpenError>, Refusal> {
         let decode =
             |plaintext: &[u8]| postcard::from_bytes(plaintext).map_err(|_| OpenError::Malformed);
+        let has_expired =
+            || BlobHeader::parse(blob).is_ok_and(|it| it.expires <= self.sealer.now());
         match self.sealer.open_patiently(purpose, blob, binding.as_bytes()).await {
+            // Its key may have been pruned, and the browser would then ask for ever.
+            Err(OpenError::UnknownKey) if has_expired() => Ok(Err(OpenError::Expired)),
             Err(error @ OpenError::UnknownKey) => Err(error.into()),
             outcome => Ok(outcome.and_then(|it| Ok((decode(&it.plaintext)?, it.expires)))),
         }

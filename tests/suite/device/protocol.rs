@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{BASE64, Device, Key, REFRESH, REGISTER, node, quoted};
 use crate::accounts::{KINDS, Kind};
 use crate::support::process::{program, run};
-use crate::support::{MINUTE, rotate};
+use crate::support::{DAY, MINUTE, rotate, sealer};
 
 #[tokio::test]
 async fn a_session_registers_once_with_its_own_fresh_challenge() {
@@ -124,4 +124,14 @@ async fn an_rsa_key_works_unless_it_is_short() {
         assert_eq!(owner.register(&node).await, status);
         assert!(status != 200 || owner.refresh(&node).await.status() == 200);
     }
+}
+
+#[tokio::test]
+async fn an_expired_identifier_whose_key_is_gone_ends_the_refreshing() {
+    let node = node(Kind::Server).await;
+    let mut owner = Device::bound(&node).await;
+    node.blank.sealer().set_ring((*sealer(&node.time).ring()).clone());
+    assert_eq!(owner.ask(&node, None).await.status(), 503);
+    node.time.advance(DAY * 30);
+    assert!(owner.is_told_to_stop(&node).await);
 }

@@ -159,7 +159,12 @@ async fn settings_under_which_it_would_not_hold_are_refused() {
 
 #[tokio::test]
 async fn calls_that_come_without_cookies_work_until_the_sign_out() {
-    for (kind, moves) in [(Kind::Cookies, false), (Kind::Server, false), (Kind::Server, true)] {
+    for (kind, moves, lapses) in [
+        (Kind::Cookies, false, true),
+        (Kind::Server, false, false),
+        (Kind::Server, true, false),
+        (Kind::Server, true, true),
+    ] {
         let node = node(kind).await;
         let mut owner = Device::signed_in(&node).await;
         let mut bare = Device { browser: node.blank.another(), ..owner.clone() };
@@ -168,6 +173,7 @@ async fn calls_that_come_without_cookies_work_until_the_sign_out() {
             owner.browser.post(&app(&node), "/others", &[]).await.unwrap();
         }
         assert_eq!(bare.refresh(&node).await.status(), 200);
+        node.time.advance(MINUTE * if lapses { 11 } else { 1 });
         node.visit(&mut owner.browser, async |it| it.sign_out().await).await;
         assert!(bare.is_told_to_stop(&node).await, "{kind:?}");
     }
