@@ -254,6 +254,12 @@ impl Browser {
                 "two layers have a store `{name}`, and only the inner one ties it to the user"
             )));
         }
+        let binds = |it: &StoreSettings| it.session.as_ref().is_some_and(|it| it.device.is_some());
+        if binds(nearest.1) && !binds(chosen.1) {
+            return Err(Error::Config(
+                "two layers have sessions, and only the inner one has `bind_devices`".into(),
+            ));
+        }
         Ok(chosen)
     }
 

@@ -22,6 +22,8 @@ pub(super) struct Budget {
     pub(super) response: usize,
     /// Bytes of the `Cookie` header.
     pub(super) browser: usize,
+    /// What a session's settings have taken off both, which a nested layer must not give back.
+    reserved: usize,
 }
 
 /// What one change takes.
@@ -67,13 +69,14 @@ pub(super) struct Tally {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { response: DEFAULT_RESPONSE, browser: DEFAULT_BROWSER }
+        Self { response: DEFAULT_RESPONSE, browser: DEFAULT_BROWSER, reserved: 0 }
     }
 }
 
 impl Budget {
     /// Checks the settings, and sets aside what the cookies that are not counted may take.
-    pub(super) fn less_ties(self, ties: usize) -> Result<Self> {
+    pub(super) fn less_ties(self, ties: usize, reserved: usize) -> Result<Self> {
+        let ties = ties + reserved;
         let left = |budget: usize| {
             if !(MIN..=MAX).contains(&budget) {
                 return Err(Error::Config(format!("a budget is {MIN} to {MAX} bytes")));
@@ -81,14 +84,18 @@ impl Budget {
             let short = || Error::Config(format!("these settings need budgets of {ties} bytes"));
             budget.checked_sub(ties).ok_or_else(short)
         };
-        Ok(Self { response: left(self.response)?, browser: left(self.browser)? })
+        Ok(Self { response: left(self.response)?, browser: left(self.browser)?, reserved })
     }
 
     /// Nested layers answer through the same proxies, so the larger of their budgets holds.
     pub(super) fn max(self, other: Self) -> Self {
+        let reserved = self.reserved.max(other.reserved);
+        let larger =
+            |own: usize, its: usize| (own + self.reserved).max(its + other.reserved) - reserved;
         Self {
-            response: self.response.max(other.response),
-            browser: self.browser.max(other.browser),
+            response: larger(self.response, other.response),
+            browser: larger(self.browser, other.browser),
+            reserved,
         }
     }
 

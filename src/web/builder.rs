@@ -130,10 +130,10 @@ impl ClientLayerBuilder {
         let local = checked.iter().filter(|store| store.is_local);
         let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None)));
         let reserved = checked.iter().filter_map(|store| Some(store.session.as_ref()?.reserved));
-        let ties = ties.chain(reserved).sum();
+        let budget = budget.less_ties(ties.sum(), reserved.sum())?;
         let cookies: Vec<_> = checked.iter().flat_map(|store| store.cookies()).collect();
         let host_only = cookies.iter().filter_map(|cookie| cookie.spec.host_only()).collect();
-        let plan = Arc::new(Plan { budget: budget.less_ties(ties)?, cookies, host_only });
+        let plan = Arc::new(Plan { budget, cookies, host_only });
         Ok(ClientLayer(Arc::new(Config {
             sealer,
             stores: checked,

@@ -1,7 +1,7 @@
 //! Answering from within a layer that can have any type of body.
 
-use std::any::Any;
-use std::sync::Arc;
+use std::any::{Any, type_name};
+use std::sync::{Arc, Once};
 use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
@@ -32,7 +32,17 @@ impl Answer {
     }
 
     pub(in crate::web) fn fits<Body: Answerable>(&self) -> bool {
-        convert::<Body>(String::new()).is_some()
+        static WARNING: Once = Once::new();
+        let fits = convert::<Body>(String::new()).is_some();
+        if !fits {
+            WARNING.call_once(|| {
+                tracing::error!(
+                    body = type_name::<Body>(),
+                    "the layer cannot answer a device with this type of body, so no session gets bound; add it with a `Router::layer` of its own, or call `ClientLayer::device_endpoint` first"
+                );
+            });
+        }
+        fits
     }
 
     /// `Body` must [fit](Self::fits).

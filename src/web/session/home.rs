@@ -279,6 +279,12 @@ impl Home for SessionCookies {
     }
 
     async fn read(&mut self, which: Which, rules: &Rules, now: Timestamp) -> Result<Option<Held>> {
+        // These settings would accept a copy of the cookies, and could give it a new session.
+        if self.front().specs.device.is_some() && rules.proof_lifetime.is_none() {
+            return Err(Error::Config(
+                "the layer binds this session to its device, so every `Sessions` that reads it needs `bind_devices`".into(),
+            ));
+        }
         if !self.has_read_first {
             self.read_first(rules, now).await?;
         }

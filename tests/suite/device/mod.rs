@@ -1,6 +1,7 @@
 //! Sessions that are bound to a device.
 
 mod browser;
+mod layers;
 mod protocol;
 mod sessions;
 
