@@ -172,3 +172,30 @@ async fn a_session_that_the_list_has_lost_counts_again_at_its_renewal() {
     let mut new = node.ann().await;
     assert!(!node.is_in(&mut old).await && node.is_in(&mut new).await);
 }
+
+#[tokio::test]
+async fn a_message_whose_type_has_changed_is_taken_away_too() {
+    let node = Node::new(Kind::Cookies, as_is).await;
+    let mut ann = node.ann().await;
+    node.visit(&mut ann, async |s| s.insert("flash", &1).await).await;
+    assert_eq!(node.visit(&mut ann, async |s| s.take::<String>("flash").await).await, None);
+    assert_eq!(node.visit(&mut ann, async |s| s.get::<u8>("flash")).await, None);
+}
+
+#[tokio::test]
+async fn a_session_that_is_ended_in_the_middle_of_taking_a_new_id_stays_ended() {
+    let node = Node::new(Kind::Server, as_is).await;
+    for pause in 0..12 {
+        let mut session = node.session(&node.ann().await).await;
+        let key = node.store.keys("sealstore.session", "").await.unwrap().remove(0);
+        let end = async {
+            for _ in 0..pause {
+                tokio::task::yield_now().await;
+            }
+            node.store.delete("sealstore.session", &key, None).await.unwrap()
+        };
+        let (moved, was_ended) = tokio::join!(biased; session.sign_out_others(), end);
+        assert_ne!(moved.is_ok(), was_ended, "{pause}");
+        node.store.delete_context("sealstore.session").await.unwrap();
+    }
+}

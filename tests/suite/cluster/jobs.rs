@@ -14,9 +14,11 @@ use super::{ROOT, shared, store};
 use crate::support::wrap::link;
 use crate::support::{HOUR, MINUTE, SECOND, assert_err, sealer};
 
-/// The second at which each run began, its token, and whether it is under way or has finished.
+/// The second at which it began, its token, and whether it is under way or has finished.
+type Run = (u64, u64, &'static str);
+
 #[derive(Clone)]
-struct Runs(Instant, Arc<Mutex<Vec<(u64, u64, &'static str)>>>);
+struct Runs(Instant, Arc<Mutex<Vec<Run>>>);
 
 struct Running(Runs, usize);
 

@@ -61,7 +61,8 @@ async fn settings_that_disagree_about_binding_one_session_are_refused() {
 async fn a_body_in_which_the_layer_cannot_answer_is_reported() {
     let (node, complaint) = (node(Kind::Server).await, "cannot answer a device with this type");
     assert_eq!(logs::count(complaint), 0);
-    let service = node.layer.layer(service_fn(async |_| Result::<_>::Ok(Response::new(()))));
+    let service =
+        node.layer.layer(service_fn(|_| std::future::ready(Result::<_>::Ok(Response::new(())))));
     for _ in 0..2 {
         service.clone().oneshot(Request::post(REGISTER).body(()).unwrap()).await.unwrap();
     }
