@@ -213,6 +213,11 @@ impl Browser {
         binder.map(|binder| binder.0(request).ok_or_else(unbound)).transpose()
     }
 
+    #[cfg(feature = "actix-web")]
+    pub(super) fn has_binder(&self) -> bool {
+        self.levels().any(|level| level.0.config.binder.is_some())
+    }
+
     /// Lets a store that is tied to its user find a session that is bound to the request.
     pub(super) fn note_binding(&self, request: &Parts) -> Result<()> {
         for level in self.levels() {

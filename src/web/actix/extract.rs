@@ -1,6 +1,7 @@
 //! Extractors, and errors as responses.
 
-use std::cell::Cell;
+use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::future::{Ready, ready};
 use std::rc::Rc;
 
@@ -27,8 +28,9 @@ use crate::{Error, Result};
 pub(super) struct Visit {
     pub(super) browser: Browser,
     pub(super) parts: Parts,
-    /// The response that must be given, since [`SignedIn`] could not tell who is there.
-    pub(super) failure: Cell<Option<http::Response<String>>>,
+    /// The response that must be given, since [`SignedIn`] could not tell who is there. Nested
+    /// layers share it, since the outermost writes the cookies.
+    pub(super) failure: Rc<OnceCell<http::Response<String>>>,
 }
 
 impl Visit {
@@ -37,16 +39,26 @@ impl Visit {
             Error::Config("this route has no `ClientLayer`; add it with `App::wrap`, last".into())
         })
     }
+
+    /// A binding must see what middleware has done since the layer, such as replacing a header
+    /// that the client sent. Nothing else is worth a second conversion.
+    pub(super) fn parts_now(&self, request: &HttpRequest) -> Result<Cow<'_, Parts>> {
+        if self.browser.has_binder() {
+            return convert::request(request).map(Cow::Owned);
+        }
+        Ok(Cow::Borrowed(&self.parts))
+    }
 }
 
 fn session(request: &HttpRequest, look: Look) -> impl Future<Output = Result<Session>> + use<> {
-    let session = Visit::of(request).and_then(|it| it.browser.session_of(&it.parts, look));
+    let session =
+        Visit::of(request).and_then(|it| it.browser.session_of(&*it.parts_now(request)?, look));
     async { session?.await }
 }
 
 fn browser(request: &HttpRequest) -> Result<Browser> {
     let visit = Visit::of(request)?;
-    visit.browser.note_binding(&visit.parts).map(|()| visit.browser.clone())
+    visit.browser.note_binding(&*visit.parts_now(request)?).map(|()| visit.browser.clone())
 }
 
 impl FromRequest for Browser {
@@ -95,8 +107,12 @@ impl FromRequest for SignedIn {
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let visit = Visit::of(request).ok();
         let finish = |session: Result<Session>| {
-            if let (Err(error), Some(visit)) = (&session, visit) {
-                visit.failure.set(Some(errors::respond(error)));
+            if let Err(error) = &session {
+                // With no layer to give the response, this still logs the mistake.
+                let response = errors::respond(error);
+                if let Some(visit) = visit {
+                    _ = visit.failure.set(response);
+                }
             }
             session?.try_into()
         };

@@ -1,12 +1,15 @@
 //! The layer and the guard as middleware.
 
+use std::cell::Cell;
+use std::fmt;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use actix_web::body::EitherBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
-use actix_web::error::InternalError;
-use actix_web::{Error, HttpMessage, HttpResponse};
+use actix_web::http::StatusCode;
+use actix_web::http::header::HeaderMap;
+use actix_web::{Error, HttpMessage, HttpResponse, ResponseError};
 use futures_util::future::{LocalBoxFuture, Ready, ok};
 use http::header::CACHE_CONTROL;
 
@@ -94,7 +97,8 @@ async fn open_and_save<B>(
     let outer = Visit::of(request.request()).ok();
     let browser =
         layer.open_within(&parts.method, &parts.headers, outer.as_ref().map(|it| &it.browser));
-    let visit = Rc::new(Visit { browser, parts, failure: None.into() });
+    let failure = outer.as_ref().map(|it| it.failure.clone()).unwrap_or_default();
+    let visit = Rc::new(Visit { browser, parts, failure });
     request.extensions_mut().insert(visit.clone());
 
     let _pending = Pending(Some(visit.browser.clone()));
@@ -103,21 +107,63 @@ async fn open_and_save<B>(
             if let Some(outer) = outer {
                 response.request().extensions_mut().insert(outer);
             }
-            // What the handler did, it did for a visitor who may have been signed in.
-            if let Some(failure) = visit.failure.take() {
-                return Ok(response
-                    .into_response(convert::response(failure))
-                    .map_into_right_body());
-            }
-            save(&visit.browser, response.response_mut());
-            Ok(response)
+            Ok(match finish(&visit, response.response_mut()) {
+                Some(failure) => response.into_response(failure).map_into_right_body(),
+                None => response,
+            })
         }
         // Middleware may sign a user out and then refuse the request.
-        Err(error) => {
-            let mut response = error.error_response();
-            save(&visit.browser, &mut response);
-            Err(InternalError::from_response(error, response).into())
+        Err(cause) => {
+            let mut response = cause.error_response();
+            let response = finish(&visit, &mut response).unwrap_or(response);
+            let (status, headers) = (response.status(), response.headers().clone());
+            Err(Refusal { cause, status, headers, first: Some(response).into() }.into())
         }
+    }
+}
+
+/// Saves the changes with `response`, or gives what must take its place.
+fn finish<B>(visit: &Visit, response: &mut HttpResponse<B>) -> Option<HttpResponse> {
+    let Some(failure) = visit.failure.get() else {
+        save(&visit.browser, response);
+        return None;
+    };
+    // What the handler did, it did for a visitor who may have been signed in. A response that
+    // reports the failure stays, with what middleware has made of it.
+    (response.status() != convert::status(failure.status()))
+        .then(|| convert::response(failure.clone()))
+}
+
+/// An error with its cookies. Middleware further out may ask for its response before the server
+/// does, after which actix-web's `InternalError` would give a bare 500.
+#[derive(thiserror::Error)]
+#[error("{cause}")]
+struct Refusal {
+    cause: Error,
+    status: StatusCode,
+    headers: HeaderMap,
+    /// A body cannot be cloned, and `cause` may give its own only once.
+    first: Cell<Option<HttpResponse>>,
+}
+
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.cause, f)
+    }
+}
+
+impl ResponseError for Refusal {
+    fn status_code(&self) -> StatusCode {
+        self.status
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        self.first.take().unwrap_or_else(|| {
+            let mut response = self.cause.error_response();
+            *response.status_mut() = self.status;
+            response.headers_mut().clone_from(&self.headers);
+            response
+        })
     }
 }
 
@@ -135,9 +181,12 @@ async fn admit<B>(
     request: ServiceRequest,
     next: impl AsyncFnOnce(ServiceRequest) -> Outcome<B>,
 ) -> Outcome<B> {
-    let decide =
-        async |visit: Rc<Visit>| guard.decide(&visit.browser, &visit.parts, &visit.parts.uri).await;
-    let pass = match async { decide(Visit::of(request.request())?).await }.await {
+    let decision = async {
+        let visit = Visit::of(request.request())?;
+        let parts = visit.parts_now(request.request())?;
+        guard.decide(&visit.browser, &parts, &visit.parts.uri).await
+    };
+    let pass = match decision.await {
         Ok(Decision::Pass(pass)) => pass,
         Ok(Decision::Answer(response)) => return answer(request, response),
         Err(error) => return answer(request, respond(&error)),

@@ -1,5 +1,6 @@
 //! Sessions on axum, on actix-web, and on one of each in turn.
 
+mod middleware;
 mod sites;
 
 use std::cell::Cell;

@@ -67,7 +67,7 @@ pub async fn on_axum(node: &Node) -> u16 {
     crate::support::http::serve(app.layer(node.layer.clone())).await
 }
 
-async fn refuse(
+pub async fn refuse(
     mut session: Session,
     _: ServiceRequest,
     _: Next<actix_web::body::BoxBody>,
