@@ -23,6 +23,7 @@ impl Answer {
         None
     }
 
+    #[expect(clippy::extra_unused_type_parameters, reason = "it mirrors the real one")]
     pub(super) fn fits<Body>(&self) -> bool {
         match *self {}
     }

@@ -1,6 +1,8 @@
 //! What a pool's calls know of their server, and how they ask for a closer look at it.
 
-use std::sync::{Arc, Weak};
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+use std::sync::Arc;
+use std::sync::Weak;
 use std::time::Duration;
 
 use parking_lot::Mutex;
