@@ -107,7 +107,8 @@ async fn burst_from_afar(server: &Server) {
         server.url.replace(&port.to_string(), &listener.local_addr().unwrap().port().to_string());
     tokio::spawn(async move {
         while let Ok((client, _)) = listener.accept().await {
-            let upstream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+            // A node may still be refreshing when the server stops.
+            let Ok(upstream) = TcpStream::connect(("127.0.0.1", port)).await else { return };
             client.set_nodelay(true).and(upstream.set_nodelay(true)).unwrap();
             let (client, upstream) = (client.into_split(), upstream.into_split());
             tokio::spawn(relay(client.0, upstream.1, Duration::from_millis(15)));
