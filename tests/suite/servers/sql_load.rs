@@ -98,7 +98,9 @@ async fn locks_do_not_multiply_connections(server: Server) {
 on!(forgotten_connections_fail_one_call_at_most: postgres, mariadb);
 async fn forgotten_connections_fail_one_call_at_most(mut server: Server) {
     let proxy = Proxy::insert(&mut server).await;
-    let brisk = options().timeout(SECOND * 3 / 2);
+    // A pool of one gets its place back after two looks at the server, which takes a second or more
+    // on a busy machine.
+    let brisk = options().timeout(SECOND * 4);
     let stores = [
         server.connect_with(brisk.clone()).await,
         server.connect_with(brisk.clone().max_connections(1)).await,
