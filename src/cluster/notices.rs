@@ -10,7 +10,6 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::background::Outage;
 use crate::encoding::check_label;
-use crate::storage::contexts::FEEDS;
 use crate::storage::feed::{Cursor, Feed};
 use crate::{Error, Result, ServerStorage};
 
@@ -75,7 +74,7 @@ pub(super) struct Listener(Arc<Feed>, Cursor, broadcast::Sender<News>);
 
 impl Notices {
     pub(super) fn new(store: Arc<dyn ServerStorage>) -> Self {
-        Self { feed: Arc::new(Feed::new(store, FEEDS, "notices")), news: OnceCell::new() }
+        Self { feed: Arc::new(Feed::new(store, "notices")), news: OnceCell::new() }
     }
 
     pub(super) async fn publish(&self, topic: &str, message: &str) -> Result<()> {

@@ -70,9 +70,13 @@ pub(crate) fn random_id() -> String {
 
 /// Checks a name that goes into cookies, labels and pages unescaped.
 pub(crate) fn check_label(what: &str, label: &str, limit: usize) -> Result<()> {
-    let permitted = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
-    if (1..=limit).contains(&label.len()) && label.bytes().all(permitted) {
+    if (1..=limit).contains(&label.len()) && label.bytes().all(is_label_byte) {
         return Ok(());
     }
     Err(Error::Config(format!("{what} must be 1 to {limit} ASCII letters, digits, `-` or `_`")))
+}
+
+/// Whether it is of the base64url alphabet, and so safe in a cookie's name or value.
+pub(crate) fn is_label_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_'
 }

@@ -50,15 +50,20 @@ impl ReplayCache {
     /// node would accept the message, allowing for their clocks.
     pub async fn check(&self, scope: &str, id: impl AsRef<[u8]>, until: Timestamp) -> Result<()> {
         let key = digest_key([scope.as_bytes(), id.as_ref()]);
-        match self.store.create(CONTEXT, &key, "", Some(until)).await {
-            Err(Error::AlreadyExists) => Err(Error::Replayed),
-            Err(error) => Err(error),
-            // Tested afterwards, since a mark that expired on its way let every racer through.
-            Ok(_) if until <= self.store.now() => {
-                Err(Error::InvalidInput("a replay mark must expire in the future".into()))
-            }
-            Ok(_) => Ok(()),
+        mark(&*self.store, &key, until).await
+    }
+}
+
+/// Sets the mark `key`, or fails with [`Error::Replayed`] if it is there.
+pub(super) async fn mark(store: &dyn ServerStorage, key: &str, until: Timestamp) -> Result<()> {
+    match store.create(CONTEXT, key, "", Some(until)).await {
+        Err(Error::AlreadyExists) => Err(Error::Replayed),
+        Err(error) => Err(error),
+        // Tested afterwards, since a mark that expired on its way let every racer through.
+        Ok(_) if until <= store.now() => {
+            Err(Error::InvalidInput("a replay mark must expire in the future".into()))
         }
+        Ok(_) => Ok(()),
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::contexts::FEEDS;
 use super::{Backoff, ServerStorage, StorageExt, replace};
 use crate::clock::MINUTE;
 use crate::encoding::{from_json, to_json};
@@ -25,7 +26,6 @@ const FRAMING: usize = 40;
 
 pub(crate) struct Feed {
     store: Arc<dyn ServerStorage>,
-    context: &'static str,
     key: &'static str,
     /// Those that wait for their turn go in one write.
     waiting: Mutex<Vec<Weak<Message>>>,
@@ -72,12 +72,8 @@ impl Page {
 }
 
 impl Feed {
-    pub(crate) fn new(
-        store: Arc<dyn ServerStorage>,
-        context: &'static str,
-        key: &'static str,
-    ) -> Self {
-        Self { store, context, key, waiting: Mutex::default(), turn: Default::default() }
+    pub(crate) fn new(store: Arc<dyn ServerStorage>, key: &'static str) -> Self {
+        Self { store, key, waiting: Mutex::default(), turn: Default::default() }
     }
 
     pub(crate) async fn publish(&self, text: String) -> Result<()> {
@@ -102,7 +98,7 @@ impl Feed {
 
     async fn append(&self, batch: &[Arc<Message>]) -> Result<()> {
         let mut backoff = Backoff::default();
-        while let Some(record) = self.store.read_json::<Page>(self.context, self.key).await? {
+        while let Some(record) = self.store.read_json::<Page>(FEEDS, self.key).await? {
             let (mut page, now) = (record.value, self.store.now());
             page.items.extend(batch.iter().map(|it| (rand::random(), now, it.text.clone())));
             // Only a listener extends its life.
@@ -123,14 +119,14 @@ impl Feed {
         let now = self.store.now();
         page.trim(MAX_BYTES.min(self.store.capabilities().max_value_bytes), now)?;
         let text = to_json(page)?;
-        Ok(replace(&self.store, self.context, self.key, &text, expires, seen).await?.is_some())
+        Ok(replace(&self.store, FEEDS, self.key, &text, expires, seen).await?.is_some())
     }
 
     /// The messages since `cursor`, or `None` if some have been missed.
     pub(crate) async fn read(&self, cursor: &mut Cursor) -> Result<Option<Vec<String>>> {
         let mut backoff = Backoff::default();
         let record = loop {
-            if let Some(record) = self.store.read(self.context, self.key).await? {
+            if let Some(record) = self.store.read(FEEDS, self.key).await? {
                 break record;
             }
             let mut page = Page { before: rand::random(), items: Vec::new() };

@@ -17,7 +17,7 @@ use crate::{Error, Result};
 
 /// What a guarded response gets unless it has its own, so that "back" does not show it after a
 /// sign-out.
-pub(super) const NO_STORE: HeaderValue = HeaderValue::from_static("private, no-store");
+pub(super) const NO_STORE: &str = "private, no-store";
 
 const TIME_TO_REGISTER: Duration = Duration::from_secs(5);
 
@@ -173,7 +173,7 @@ fn referrer(request: &Parts) -> ReturnTo {
 
 pub(super) fn answer(status: StatusCode, text: String) -> Response<String> {
     let mut response = plain(status, text);
-    response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(NO_STORE));
     response
 }
 

@@ -23,13 +23,13 @@ pub(super) enum Registration {
 }
 
 pub(crate) fn origin(session: &Fields) -> Result<String> {
-    Ok(Notes::of(session)?.origin.unwrap_or_else(|| session.id.to_string()))
+    Ok(Notes::of(session)?.origin_of(&session.id).into())
 }
 
 impl Rules {
     /// Ask it straight after the session has been judged, while the list is fresh.
     pub(super) fn registration(&self, id: &str, notes: &Notes, now: Timestamp) -> Registration {
-        let origin = notes.origin.as_deref().unwrap_or(id);
+        let origin = notes.origin_of(id);
         let is_listed = |target| {
             let list = self.revocations.as_ref();
             list.is_some_and(|list| list.judge(&[(target, 0)], None) == Verdict::Ended)

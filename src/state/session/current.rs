@@ -200,7 +200,7 @@ impl State {
         now: Timestamp,
     ) -> Result<bool> {
         let notes = Notes::of(session)?;
-        let origin = notes.origin.as_deref().unwrap_or(&session.id);
+        let origin = notes.origin_of(&session.id);
         if self.home.has_proof(origin).await {
             self.proven = Some(origin.into());
         } else if rules.registration(&session.id, &notes, now) == Registration::InForce {

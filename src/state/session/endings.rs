@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::storage::contexts::FEEDS;
 use crate::storage::feed::{Cursor, Feed};
 use crate::{Result, ServerStorage};
 
@@ -52,7 +51,7 @@ impl Heard {
 impl Endings {
     pub(super) fn new(store: Arc<dyn ServerStorage>) -> Self {
         Self {
-            feed: Feed::new(store, FEEDS, "sessions"),
+            feed: Feed::new(store, "sessions"),
             cursor: Default::default(),
             heard: Mutex::default(),
             turns: Semaphore::new(4),

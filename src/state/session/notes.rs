@@ -39,6 +39,11 @@ impl Notes {
         Ok(())
     }
 
+    /// The id that the session `id` had at its sign-in.
+    pub(super) fn origin_of<'a>(&'a self, id: &'a str) -> &'a str {
+        self.origin.as_deref().unwrap_or(id)
+    }
+
     pub(super) fn is_for(&self, session: &str, credential: &str) -> bool {
         self.credential.as_deref() == Some(&fingerprint(session, credential))
     }

@@ -13,8 +13,8 @@ use super::server::Server;
 use super::sessions::Sessions;
 use crate::clock::MINUTE;
 use crate::encoding::digest_key;
-use crate::state::CLOCK_MARGIN;
 use crate::state::revocation::Target;
+use crate::state::{CLOCK_MARGIN, replay};
 use crate::storage::Backoff;
 use crate::storage::contexts::REPLAY_MARKS;
 use crate::{Error, Result, StorageExt, Timestamp};
@@ -82,10 +82,10 @@ impl Rules {
 
     /// Uses up a challenge that `expires` then, and says whether it was unused.
     pub(crate) async fn spend(&self, challenge: &str, expires: Timestamp) -> Result<bool> {
-        let (key, until) = (mark_key("challenge", challenge), Some(expires + CLOCK_MARGIN));
-        match self.marks()?.create(REPLAY_MARKS, &key, "", until).await {
-            Err(Error::AlreadyExists) => Ok(false),
-            outcome => outcome.map(|_| true),
+        let key = mark_key("challenge", challenge);
+        match replay::mark(&**self.marks()?, &key, expires + CLOCK_MARGIN).await {
+            Err(Error::Replayed) => Ok(false),
+            outcome => outcome.map(|()| true),
         }
     }
 

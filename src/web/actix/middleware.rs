@@ -8,10 +8,9 @@ use std::task::{Context, Poll};
 use actix_web::body::EitherBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
 use actix_web::http::StatusCode;
-use actix_web::http::header::HeaderMap;
+use actix_web::http::header::{CACHE_CONTROL, HeaderMap, HeaderValue};
 use actix_web::{Error, HttpMessage, HttpResponse, ResponseError};
 use futures_util::future::{LocalBoxFuture, Ready, ok};
-use http::header::CACHE_CONTROL;
 
 use super::convert;
 use super::extract::Visit;
@@ -192,9 +191,9 @@ async fn admit<B>(
         Err(error) => return answer(request, respond(&error)),
     };
     let mut response = next(request).await?;
-    let mut headers = convert::headers(response.headers());
-    headers.entry(CACHE_CONTROL).or_insert(NO_STORE);
-    convert::replace_headers(response.headers_mut(), &headers);
+    if !response.headers().contains_key(CACHE_CONTROL) {
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(NO_STORE));
+    }
     pass.finish().await;
     Ok(response)
 }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 use axum::extract::{OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
-use http::header::CACHE_CONTROL;
+use http::header::{CACHE_CONTROL, HeaderValue};
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -52,7 +52,10 @@ where
                 Err(error) => return Ok(error.into_response()),
             };
             let mut response = inner.call(Request::from_parts(parts, body)).await?.into_response();
-            response.headers_mut().entry(CACHE_CONTROL).or_insert(NO_STORE);
+            response
+                .headers_mut()
+                .entry(CACHE_CONTROL)
+                .or_insert(HeaderValue::from_static(NO_STORE));
             pass.finish().await;
             Ok(response)
         })

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::MINUTE;
-use crate::encoding::digest_key;
+use crate::encoding::{digest_key, is_label_byte};
 use crate::seal::Purpose;
 use crate::state::CLOCK_MARGIN;
 use crate::state::session::Fields;
@@ -62,10 +62,7 @@ impl DeviceSpec {
 
     /// The tag and value of each short cookie in the request.
     fn held<'a>(&'a self, request: &'a Incoming) -> impl Iterator<Item = (&'a str, &'a [u8])> {
-        let is_tag = |tag: &&[u8]| {
-            tag.len() == TAG
-                && tag.iter().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(it))
-        };
+        let is_tag = |tag: &&[u8]| tag.len() == TAG && tag.iter().copied().all(is_label_byte);
         request.cookies().filter_map(move |(name, value)| {
             let tag = name.strip_prefix(self.cookie.name.as_bytes()).filter(is_tag)?;
             Some((str::from_utf8(tag).ok()?, value))

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use crate::Timestamp;
+use crate::encoding::is_label_byte;
 use crate::state::session::Fields;
 use crate::web::request::Incoming;
 use crate::web::transport::{Address, CookieSpec};
@@ -48,7 +49,7 @@ impl Revisions {
         let address = Address::new(&self.0, Some(b'0' + (revision % NAMES) as u8));
         let lasts = self.0.persistent || session.is_remembered;
         let max_age = lasts.then(|| session.ends.since(now).as_secs());
-        let is_plain = own.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it));
+        let is_plain = own.bytes().all(is_label_byte);
         is_plain.then(|| address.line("", &format!("{own}{revision}"), &[], max_age))
     }
 }
