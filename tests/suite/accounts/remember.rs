@@ -152,3 +152,27 @@ async fn a_flash_is_taken_once_and_an_absent_one_writes_nothing() {
         assert_eq!(FLASH.take(&mut parallel).await.unwrap().is_some(), kind == Kind::Cookies);
     }
 }
+
+#[tokio::test]
+async fn a_typed_field_and_a_passive_look_work_without_a_framework() {
+    const COUNT: sealstore::Field<u8> = sealstore::Field::new("count");
+    let node = Node::new(Kind::Cookies, as_is).await;
+    let mut ann = node.signed_in(SignIn::new("ann").remember(true)).await;
+    node.visit(&mut ann, async |s| {
+        assert!(s.is_signed_in() && s.info().unwrap().is_remembered());
+        assert_eq!(COUNT.modify(s, |n| n.unwrap_or(1) + 1).await?, 2);
+        assert_eq!((COUNT.get(s)?, s.get(COUNT.name())?), (Some(2), Some(2)));
+        COUNT.remove(s).await?;
+        assert_eq!(COUNT.get(s)?, None);
+        Ok(())
+    })
+    .await;
+
+    let mut jar = crate::support::jar::Jar(node.ann().await.cookies().clone());
+    for expected in [true, false] {
+        node.time.advance(crate::support::MINUTE * 20);
+        let request = jar.open(&node.layer);
+        assert_eq!(request.passive_session(None).await.unwrap().is_signed_in(), expected);
+        jar.save(&request);
+    }
+}
