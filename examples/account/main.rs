@@ -27,7 +27,7 @@ type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 const FLASH: Field<String> = Field::new("flash");
 
 #[derive(Template)]
-#[template(path = "account.html")]
+#[template(path = "account.html", config = "examples/account/askama.toml")]
 struct Account<'a> {
     user: &'a str,
     flash: Option<String>,

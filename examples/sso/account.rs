@@ -14,7 +14,7 @@ use crate::page::show;
 const FLASH: Field<String> = Field::new("flash");
 
 #[derive(Template)]
-#[template(path = "devices.html")]
+#[template(path = "devices.html", config = "examples/sso/askama.toml")]
 struct Devices<'a> {
     user: &'a str,
     devices: Vec<Device>,

@@ -42,7 +42,7 @@ pub async fn join(
 }
 
 #[derive(Template)]
-#[template(path = "nodes.html")]
+#[template(path = "nodes.html", config = "examples/sso/askama.toml")]
 struct Nodes {
     members: Vec<Member>,
     now: Timestamp,

@@ -12,7 +12,7 @@ use crate::State;
 use crate::page::show;
 
 #[derive(Template)]
-#[template(path = "draft.html")]
+#[template(path = "draft.html", config = "examples/sso/askama.toml")]
 struct Editor {
     text: String,
     limit: usize,

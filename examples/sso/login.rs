@@ -14,11 +14,11 @@ use crate::api::{self, Credentials};
 use crate::page::{Notice, show};
 
 #[derive(Template)]
-#[template(path = "user.html")]
+#[template(path = "user.html", config = "examples/sso/askama.toml")]
 struct UserStep;
 
 #[derive(Template)]
-#[template(path = "password.html")]
+#[template(path = "password.html", config = "examples/sso/askama.toml")]
 struct PasswordStep<'a> {
     user: &'a str,
     flow: &'a str,

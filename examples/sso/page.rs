@@ -9,7 +9,7 @@ use sealstore::{Error, Result};
 use crate::App;
 
 #[derive(Template)]
-#[template(path = "frame.html")]
+#[template(path = "frame.html", config = "examples/sso/askama.toml")]
 struct Frame<'a, Body: Template> {
     body: Body,
     stores: Vec<StoreRow>,
@@ -24,7 +24,7 @@ struct StoreRow {
 }
 
 #[derive(Template)]
-#[template(path = "notice.html")]
+#[template(path = "notice.html", config = "examples/sso/askama.toml")]
 pub struct Notice<'a> {
     pub title: &'a str,
     pub text: &'a str,

@@ -51,7 +51,7 @@ impl Service {
 }
 
 #[derive(Template)]
-#[template(path = "home.html")]
+#[template(path = "home.html", config = "examples/sso/askama.toml")]
 struct Home<'a> {
     user: Option<&'a str>,
     /// Each with what the user releases to it, if that has been decided.
@@ -59,7 +59,7 @@ struct Home<'a> {
 }
 
 #[derive(Template)]
-#[template(path = "consent.html")]
+#[template(path = "consent.html", config = "examples/sso/askama.toml")]
 struct ConsentForm<'a> {
     user: &'a str,
     service: &'static Service,
@@ -67,7 +67,7 @@ struct ConsentForm<'a> {
 }
 
 #[derive(Template)]
-#[template(path = "service.html")]
+#[template(path = "service.html", config = "examples/sso/askama.toml")]
 struct Entered {
     service: &'static Service,
     attributes: Attributes,

@@ -18,7 +18,7 @@ use crate::encoding::digest_key;
 use crate::web::layer::ClientLayer;
 use crate::{Error, Result};
 
-const SCRIPT: &str = include_str!("sealstore.js");
+const SCRIPT: &str = include_str!("script/sealstore.js");
 const SCRIPT_PATH: &str = "/sealstore.js";
 
 /// Serves an axum application whose layer has stores in
