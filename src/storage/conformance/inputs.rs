@@ -2,7 +2,7 @@
 
 use super::subject::{Subject, assert_fails};
 use crate::Error;
-use crate::encoding::random_id;
+use crate::encoding::to_base64;
 
 const AWKWARD: [&str; 16] = [
     "key",
@@ -84,8 +84,10 @@ pub(super) async fn size_limit_is_honest(s: Subject) {
         true => (limit, limit + 1),
         false => (limit.saturating_sub(s.context.len() + 1), limit * 2),
     };
-    let mut noise: String = (0..=too_much.min(4 << 20) / 22).map(|_| random_id()).collect();
-    noise = noise.repeat(too_much.div_ceil(noise.len()));
+    let mut random = vec![0; too_much.min(4 << 20) * 3 / 4 + 1];
+    rand::fill(&mut random[..]);
+    let noise = to_base64(&random);
+    let noise = noise.repeat(too_much.div_ceil(noise.len()));
 
     s.create("k", &noise[..fits], None).await;
     let (store, context, too_much) = (&s.store, &s.context, &noise[..too_much]);

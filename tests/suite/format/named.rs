@@ -1,6 +1,7 @@
 //! What a named application and a named lockout store.
 
 use sealstore::backend::for_app;
+use sealstore::cluster::SharedRing;
 use sealstore::seal::Purpose;
 use sealstore::state::{Lockout, Sessions};
 use sealstore::web::ClientLayer;
@@ -37,6 +38,7 @@ async fn a_named_applications_state_still_reads() {
     }
     let lockout = Lockout::new(named.clone()).unwrap().named("password").unwrap();
     assert!(lockout.locked_until("bob").await.unwrap().is_some());
-    let ring = crate::cluster::shared(named, &[&"A".repeat(43)]).load().await.unwrap().unwrap();
+    let root = "A".repeat(43).parse().unwrap();
+    let ring = SharedRing::new(named, [root]).unwrap().load().await.unwrap().unwrap();
     assert_eq!(ring.export_with_secrets(), sealer.ring().export_with_secrets());
 }

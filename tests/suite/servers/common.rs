@@ -10,6 +10,7 @@ use sealstore::backend::{ConnectOptions, SealedStore};
 use sealstore::state::ReplayCache;
 use sealstore::storage::conformance;
 use sealstore::{Error, ManualClock, ServerStorage, StorageExt, StorageService};
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::launch::{Server, options};
@@ -58,6 +59,9 @@ where
 
 on!(has_one_winner_for_each_of_1000_ids: all);
 async fn has_one_winner_for_each_of_1000_ids(server: Server) {
+    // Tests overlap since most of them wait. These keep every core busy, and would starve each other.
+    static TURNS: Semaphore = Semaphore::const_new(2);
+    let _turn = TURNS.acquire().await.unwrap();
     let stores = [server.connect().await, server.connect().await];
     let created = race(&stores, |store, _| async move {
         let mut won = Vec::new();

@@ -25,6 +25,11 @@ pub fn options() -> ConnectOptions {
     ConnectOptions::new().create_table().timeout(SECOND * 20).connect_timeout(SECOND * 20)
 }
 
+/// Whether MySQL stands in for MariaDB, as it does under `scripts/test-other-servers`.
+pub fn is_mysql() -> bool {
+    std::env::var_os("SEALSTORE_TEST_MYSQL").is_some()
+}
+
 pub fn redis_cli(port: u16, line: &str) -> String {
     run(program("redis-cli").args(["-p", &port.to_string()]).args(line.split(' ')))
 }
@@ -89,15 +94,28 @@ impl Server {
     }
 
     pub fn mariadb() -> Self {
-        let mut server = Self::empty();
+        Self::empty().mariadb_with("")
+    }
+
+    /// It starts MySQL instead if [`is_mysql`] says so.
+    pub fn mariadb_with(mut self, flags: &str) -> Self {
         // Its own temporary folder, since a starting server deletes any `#sql` files there.
-        let (data, own) = (server.path("data"), server.path(""));
-        let files =
-            format!("--no-defaults --datadir={data} --tmpdir={own} --innodb-log-file-size=32M");
-        run(&mut server.command("mariadb-install-db", &files));
-        let network = "--socket=socket --port=PORT --bind-address=127.0.0.1 --skip-grant-tables";
-        let port = server.start("mariadbd", &format!("{files} {network}"));
-        Self { url: format!("mysql://root@127.0.0.1:{port}/test"), ..server }
+        let (data, own) = (self.path("data"), self.path(""));
+        let files = format!("--no-defaults --datadir={data} --tmpdir={own}");
+        let network = "--socket=socket --port=PORT --bind-address=127.0.0.1";
+        let port = if is_mysql() {
+            let files = format!("{files} --innodb-redo-log-capacity=32M --skip-log-bin");
+            let set_up = self.path("set-up.sql");
+            std::fs::write(&set_up, "CREATE DATABASE test;").unwrap();
+            run(&mut self
+                .command("mysqld", &format!("{files} --initialize-insecure --init-file={set_up}")));
+            self.start("mysqld", &format!("{files} {network} --mysqlx=off {flags}"))
+        } else {
+            let files = format!("{files} --innodb-log-file-size=32M");
+            run(&mut self.command("mariadb-install-db", &files));
+            self.start("mariadbd", &format!("{files} {network} --skip-grant-tables {flags}"))
+        };
+        Self { url: format!("mysql://root@127.0.0.1:{port}/test"), ..self }
     }
 
     pub fn memcached() -> Self {

@@ -8,7 +8,7 @@ use sealstore::backend::{ConnectOptions, connect, sql};
 use sealstore::{Error, ManualClock, StorageExt, StorageService};
 use sqlx::{AssertSqlSafe, Connection, Row};
 
-use super::launch::{Server, options};
+use super::launch::{Server, is_mysql, options};
 use super::on;
 use crate::support::jar::Jar;
 use crate::support::process::{RingFile, example};
@@ -40,6 +40,11 @@ impl Server {
         }
     }
 
+    pub fn dialect(&self) -> sql::Dialect {
+        let mysql = if is_mysql() { sql::Dialect::MySql } else { sql::Dialect::MariaDb };
+        self.pick(sql::Dialect::Sqlite, sql::Dialect::Postgres, mysql)
+    }
+
     async fn create_plain_table(&self, name: &str, name_type: &str, value_type: &str) {
         let columns = format!(
             "context {name_type}, id {name_type}, expires bigint NULL, value {value_type}, version bigint"
@@ -54,9 +59,9 @@ impl Server {
 
 on!(shares_a_table_with_shibboleth: sqlite, postgres, mariadb);
 async fn shares_a_table_with_shibboleth(server: Server) {
-    let name_type =
-        server.pick("varchar(255)", "varchar(255)", "varchar(255) COLLATE utf8mb4_nopad_bin");
-    server.create_plain_table("StorageRecords", name_type, "text").await;
+    let exact = if is_mysql() { "COLLATE utf8mb4_0900_bin" } else { "COLLATE utf8mb4_nopad_bin" };
+    let name_type = format!("varchar(255) {}", server.pick("", "", exact));
+    server.create_plain_table("StorageRecords", &name_type, "text").await;
     server.sql(include_str!("../../fixtures/rows.sql")).await;
     let jdbc = server
         .url
@@ -114,7 +119,7 @@ async fn refuses_a_loose_collation_with_the_statement_that_mends_it(server: Serv
 on!(judges_the_table: sqlite, postgres, mariadb);
 async fn judges_the_table(server: Server) {
     assert_err!(options().table("t; DROP TABLE x").connect(&server.url).await, Error::Config(_));
-    let dialect = server.pick(sql::Dialect::Sqlite, sql::Dialect::Postgres, sql::Dialect::MariaDb);
+    let dialect = server.dialect();
     let name = server.pick("by_dba", "public.by_dba", "test.by_dba");
     let ddl = dialect.ddl(name).unwrap();
     server.sql(&ddl).await;

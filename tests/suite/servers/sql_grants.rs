@@ -3,7 +3,7 @@
 use sealstore::backend::sql::Dialect;
 use sealstore::{Error, StorageService};
 
-use super::launch::{Server, options};
+use super::launch::{Server, is_mysql, options};
 use crate::support::assert_err;
 use crate::support::process::{built, run};
 
@@ -13,9 +13,9 @@ const ROOT: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
 const GRANT: &str = "GRANT SELECT, INSERT, UPDATE, DELETE ON";
 
 /// Uses every statement as the role `app`, on tables with and without the expiry index.
-async fn works_with_the_documented_grants(server: &Server, url: &str, dialect: Dialect) {
+async fn works_with_the_documented_grants(server: &Server, url: &str) {
     for (table, statements) in [("indexed", 2), ("unindexed", 1)] {
-        for statement in dialect.ddl(table).unwrap().split(';').take(statements) {
+        for statement in server.dialect().ddl(table).unwrap().split(';').take(statements) {
             server.sql(statement).await;
         }
         server.sql(&format!("{GRANT} {table} TO app")).await;
@@ -44,7 +44,7 @@ async fn a_postgres_role_needs_only_the_documented_grants() {
     let server = Server::postgres();
     server.sql("CREATE ROLE app LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC").await;
     let url = server.url.replace("test@", "app@");
-    works_with_the_documented_grants(&server, &url, Dialect::Postgres).await;
+    works_with_the_documented_grants(&server, &url).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -52,16 +52,17 @@ async fn a_postgres_role_needs_only_the_documented_grants() {
 async fn a_mariadb_user_needs_only_the_documented_grants() {
     let mut server = Server::mariadb();
     server.connect().await;
-    // FLUSH turns the checks on. Anyone may use the database `test`, so this takes another.
+    // FLUSH turns MariaDB's checks on. Anyone may use its database `test`, so this takes another.
+    let no_guests = if is_mysql() { "" } else { "DELETE FROM mysql.global_priv WHERE user = '';" };
     server
-        .sql(
-            "FLUSH PRIVILEGES; CREATE DATABASE idp; DELETE FROM mysql.global_priv WHERE user = '';
+        .sql(&format!(
+            "FLUSH PRIVILEGES; CREATE DATABASE idp; {no_guests}
             CREATE USER app, dba; GRANT ALL ON *.* TO dba WITH GRANT OPTION; FLUSH PRIVILEGES",
-        )
+        ))
         .await;
     server.url = server.url.replace("root@", "dba@").replace("/test", "/idp");
     let url = server.url.replace("dba@", "app@");
-    works_with_the_documented_grants(&server, &url, Dialect::MariaDb).await;
+    works_with_the_documented_grants(&server, &url).await;
 
     // A probe that fails, or that gets no rows, says nothing about the table.
     let outcome = options().connect(url.trim_end_matches("/idp")).await;

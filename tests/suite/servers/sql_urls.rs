@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use sealstore::backend::{ConnectOptions, sql};
 use sealstore::{Error, StorageExt, StorageService};
 
-use super::launch::{Server, options};
+use super::launch::{Server, is_mysql, options};
 use crate::support::process::run;
 use crate::support::{MINUTE, assert_err, logs};
 
@@ -148,12 +148,15 @@ async fn mariadb_never_mangles_text() {
         assert_eq!(plain.read(query, "user-😀").await.unwrap().unwrap().value, "user-😀");
     }
 
-    for (session, word) in [
+    let mut mangling = vec![
         ("NAMES utf8", "utf8mb4"),
         ("character_set_results = latin1", "utf8mb4"),
         ("character_set_connection = latin1", "utf8mb4"),
-        ("sql_mode = 'EMPTY_STRING_IS_NULL'", "EMPTY_STRING_IS_NULL"),
-    ] {
+    ];
+    if !is_mysql() {
+        mangling.push(("sql_mode = 'EMPTY_STRING_IS_NULL'", "EMPTY_STRING_IS_NULL"));
+    }
+    for (session, word) in mangling {
         let pool = sqlx::mysql::MySqlPoolOptions::new().after_connect(move |connection, _| {
             let set = sqlx::raw_sql(sqlx::AssertSqlSafe(format!("SET {session}")));
             Box::pin(async move { sqlx::Executor::execute(connection, set).await.map(drop) })
@@ -168,15 +171,11 @@ async fn mariadb_never_mangles_text() {
 #[tokio::test]
 #[ignore = "needs a server"]
 async fn tls_to_mariadb_is_used_and_verified() {
-    let mut server = Server::empty();
+    let server = Server::empty();
     let [ours, stranger] = ["server", "stranger"].map(|name| certificate(&server, name));
-    let (data, own, key) = (server.path("data"), server.path(""), server.path("server.key"));
-    let files = format!("--no-defaults --datadir={data} --tmpdir={own} --innodb-log-file-size=8M");
-    run(&mut server.command("mariadb-install-db", &files));
-    let network = "--socket=socket --port=PORT --bind-address=127.0.0.1 --skip-grant-tables";
-    let tls = format!("--ssl-cert={ours} --ssl-key={key}");
-    let port = server.start("mariadbd", &format!("{files} {network} {tls}"));
-    server.url = format!("mysql://root@127.0.0.1:{port}/test");
+    let tls = format!("--ssl-cert={ours} --ssl-key={}", server.path("server.key"));
+    let server = server.mariadb_with(&tls);
+    let port = server.processes[0].port;
     server.connect().await;
 
     let native = &server.url;

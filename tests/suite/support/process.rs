@@ -138,18 +138,25 @@ pub fn program(name: &str) -> Command {
     Command::new(places.find(|place| place.join(name).exists()).unwrap_or_default().join(name))
 }
 
+/// The features of this build, so that the programs share its dependencies.
+fn features() -> Vec<&'static str> {
+    macro_rules! enabled {
+        ($package:literal: $($feature:literal),*) => {
+            [$(cfg!(feature = $feature).then_some(concat!($package, "/", $feature))),*]
+        };
+    }
+    let drivers = enabled!("sealstore-keys": "sqlite", "postgres", "mysql", "memcache", "redis");
+    let others = enabled!("sealstore": "default", "axum", "actix-web", "tower-sessions",
+        "device-binding", "aws-lc-rs", "conformance");
+    drivers.into_iter().chain(others).flatten().collect()
+}
+
 /// One of this workspace's programs, built from the current source.
 pub fn built(name: &str) -> Command {
     static PROGRAMS: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.args([
-            "build",
-            "--workspace",
-            "--all-features",
-            "--bins",
-            "--examples",
-            "--message-format=json",
-        ]);
+        cargo.args(["build", "--workspace", "--bins", "--examples", "--message-format=json"]);
+        cargo.args(["--no-default-features", "--features", &features().join(",")]);
         // Build scripts watch these, and would run again on seeing the test's own.
         for (name, _) in std::env::vars()
             .filter(|(n, _)| n.starts_with("CARGO_PKG") || n.starts_with("CARGO_MANIFEST"))

@@ -18,7 +18,7 @@ use crate::support::jar::Jar;
 use crate::support::process::{program, run};
 use crate::web::{FOREIGN, USUAL_HEADERS};
 
-const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/requests/browsers.lua");
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/requests/browsers.lua");
 
 pub struct Site {
     pub name: &'static str,

@@ -15,7 +15,7 @@ mod web;
 #[allow(dead_code)]
 #[path = "../../tests/suite/servers/launch.rs"]
 mod launch;
-#[allow(dead_code)]
+#[allow(dead_code, unexpected_cfgs)]
 #[path = "../../tests/suite/support"]
 mod support {
     pub mod http;
