@@ -13,6 +13,7 @@ mod probe;
 
 mod browser;
 mod examples;
+mod fleet;
 mod keys;
 mod nodes;
 mod revocation;

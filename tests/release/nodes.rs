@@ -38,6 +38,16 @@ impl Build {
     }
 }
 
+/// Whether the release is f91b180, whose nodes cannot read a session that a later one has served.
+pub fn is_first_release() -> bool {
+    std::env::var("RELEASE").expect("run these tests with scripts/check-release") == "f91b180"
+}
+
+/// How a value is written on a probe's command line.
+pub fn flag(value: impl ValueEnum) -> String {
+    value.to_possible_value().unwrap().get_name().into()
+}
+
 /// What a deployment keeps through an upgrade. The release makes it.
 pub struct Site {
     pub ring: String,
@@ -65,8 +75,7 @@ impl Site {
     }
 
     pub fn probe(&self, build: Build, place: Place) -> Node {
-        let name = place.to_possible_value().unwrap();
-        Node { build, place, process: self.start(build, "probe", &["--place", name.get_name()]) }
+        Node { build, place, process: self.start(build, "probe", &["--place", &flag(place)]) }
     }
 
     /// The release's probe, and then today's.

@@ -1,10 +1,10 @@
 //! A rolling upgrade: every short series of requests, with each on either build.
 //!
-//! Today's node must always see the session as the last request left it. The release's may see
+//! Both nodes must always see the session as the last request left it. Only that of f91b180 may see
 //! nobody once today's has served the browser, but nothing else, and it never fails.
 
 use crate::browser::Browser;
-use crate::nodes::{Build, Node, Site};
+use crate::nodes::{Build, Node, Site, is_first_release};
 use crate::probe::{Place, View};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,7 +68,7 @@ async fn try_series([old, new]: &[Node; 2], series: [Step<'_>; 3]) {
             _ => expected = outcome,
         }
         assert_eq!(today, expected, "{new:?} after {case:?}");
-        if !(is_upgraded && released == View::default()) {
+        if !(is_first_release() && is_upgraded && released == View::default()) {
             assert_eq!(released, expected, "{old:?} after {case:?}");
         }
     }
