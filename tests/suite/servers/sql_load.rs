@@ -42,7 +42,8 @@ impl Server {
     pub async fn clients(&self) -> i64 {
         let sessions = match self.is_postgres() {
             true => "pg_stat_activity WHERE backend_type = 'client backend'",
-            false => "information_schema.processlist",
+            // MySQL lists its event scheduler too.
+            false => "information_schema.processlist WHERE command <> 'Daemon'",
         };
         self.sql(&format!("SELECT count(*) - 1 FROM {sessions}")).await[0]
     }

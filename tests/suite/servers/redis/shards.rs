@@ -130,6 +130,10 @@ async fn a_newly_promoted_primary_is_asked_before_its_first_answer_counts() {
     eventually("it follows", async || redis_cli(new, &follow).contains("OK")).await;
     eventually("the old one knows", async || redis_cli(old, "cluster nodes").contains("slave"))
         .await;
+    // Valkey steps down only for a node that it has already counted into its own shard.
+    let is_in_shard = async || redis_cli(old, "cluster shards").matches("slots").count() == 1;
+    eventually("they are one shard", is_in_shard).await;
+    eventually("it is in step", async || redis_cli(new, "role").contains("connected")).await;
     redis_cli(new, "cluster failover takeover");
     eventually("the old one steps down", async || redis_cli(old, "role").starts_with("slave"))
         .await;
