@@ -122,3 +122,24 @@ async fn when_it_is_remembered() {
 async fn when_accounts_are_checked() {
     take_turns(Setting::CheckedAccount).await;
 }
+
+#[tokio::test]
+async fn when_shared_with_subdomains() {
+    take_turns(Setting::Subdomains).await;
+}
+
+#[tokio::test]
+async fn a_limit_counts_the_sessions_of_both_builds() {
+    for mut fleet in Fleet::each(Setting::Limited) {
+        let mut jars = Vec::new();
+        for label in ["a", "b", "c", "d", "e"] {
+            let mut jar = Jar::default();
+            fleet.ok(&mut jar, &format!("POST /sign-in/{label}"), "ann").await;
+            jars.push(jar);
+        }
+        for oldest in &jars[..2] {
+            fleet.assert_ended(oldest, "passing the limit").await;
+        }
+        assert_devices(&mut fleet, &mut jars[4], "c d e*").await;
+    }
+}

@@ -35,6 +35,8 @@ pub enum Setting {
     Remembered,
     CheckedAccount,
     BoundDevices,
+    Subdomains,
+    Limited,
 }
 
 /// All that a handler can see of a browser. The default is no session.
@@ -100,14 +102,17 @@ async fn service(flags: &Flags) -> Result<Router> {
         Setting::Remembered => sessions.remember_for(DAY * 30),
         Setting::CheckedAccount => sessions.check_account(async |user| Ok(Some(user + "'s hash"))),
         Setting::BoundDevices => sessions.bind_devices(),
+        Setting::Limited => sessions.limit(3, sealstore::WhenFull::EndOldest),
         _ => sessions,
     };
     let mut layer = ClientLayer::builder(sealer.clone())
         .sessions(sessions)
         .store(StoreConfig::session("draft").tied_to_user())
         .store(StoreConfig::persistent(records::TOWER_STORE, DAY));
-    if flags.setting == Setting::Partitioned {
-        layer = layer.partitioned();
+    match flags.setting {
+        Setting::Partitioned => layer = layer.partitioned(),
+        Setting::Subdomains => layer = layer.share_with_subdomains("example.test"),
+        _ => {}
     }
     let routes = routes().with_state(App { setting: flags.setting, minutes_ahead });
     Ok(routes.merge(records::routes(sealer, server, list).await?).layer(layer.build()?))
