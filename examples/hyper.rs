@@ -28,7 +28,7 @@ async fn count<B>(
         Ok((seen.map_or(1_u64, |seen| seen.value + 1), None))
     });
     let mut response = Response::new(format!("Visit number {}\n", visits.await?.value).into());
-    browser.save(response.headers_mut());
+    browser.save_response(&mut response);
     Ok(response)
 }
 

@@ -12,6 +12,8 @@ pub(crate) const SECOND: Duration = Duration::from_secs(1);
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
+/// How far the nodes' clocks may differ. A mark outlives what it guards by this much.
+pub(crate) const CLOCK_MARGIN: Duration = MINUTE.saturating_mul(5);
 /// The longest that a browser keeps a cookie.
 pub(crate) const LONGEST_COOKIE: Duration = Duration::from_secs(400 * 86_400);
 

@@ -27,7 +27,7 @@ pub fn record_map(bytes: &[u8]) {
 
 /// The plaintexts of a session's cookies.
 pub fn session_forms(bytes: &[u8]) {
-    crate::web::fuzz_forms(bytes);
+    crate::session::cookies::fuzzing::forms(bytes);
 }
 
 /// Inflation must stop at its limit.

@@ -37,12 +37,17 @@ pub mod web;
 mod app;
 mod background;
 mod clock;
+mod cookies;
 mod encoding;
 mod error;
+mod session;
 
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
+
+#[doc(hidden)]
+pub use session::cookies::inspect;
 
 #[doc(no_inline)]
 pub use backend::{ClientStore, ConnectOptions, MemoryStore};

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use http::header::{COOKIE, SET_COOKIE};
-use http::{HeaderMap, HeaderValue, Method, Request, Response};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use tower_cookies::Cookie;
 use tower_service::Service;
 
@@ -80,12 +80,16 @@ impl TestBrowser {
         layer: &ClientLayer,
         handler: impl AsyncFnOnce(&mut Session) -> Result<T>,
     ) -> Result<T> {
-        let (mut request, mut response) = (HeaderMap::new(), HeaderMap::new());
+        let mut request = HeaderMap::new();
         self.add_cookies(&mut request);
         let browser = layer.open(&Method::GET, &request);
         let outcome = handler(&mut browser.session(None).await?).await;
-        browser.save(&mut response);
-        self.keep_cookies(&response);
+        let mut response = Response::new(());
+        if outcome.is_err() {
+            *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+        }
+        browser.save_response(&mut response);
+        self.keep_cookies(response.headers());
         outcome
     }
 
@@ -101,9 +105,12 @@ impl TestBrowser {
 
     /// A new, empty store with the default budget, for calling a handler directly.
     pub fn store(&self, name: &str) -> Result<ClientStore> {
+        // `Sessions::load` can only be stricter than the layer.
+        let sessions =
+            Sessions::new().idle_timeout(LONGEST_COOKIE).absolute_timeout(LONGEST_COOKIE);
         let layer = ClientLayer::builder(self.sealer.clone())
             .store(StoreConfig::persistent(name, LONGEST_COOKIE))
-            .sessions(Sessions::new());
+            .sessions(sessions);
         layer.build()?.open(&Method::GET, &HeaderMap::new()).store(name)
     }
 

@@ -1,6 +1,6 @@
 //! The bytes of a blob. `docs/format.md` specifies them.
 
-use std::borrow::Cow;
+use smallvec::SmallVec;
 
 use super::cipher::{Nonce, TAG_LEN};
 use crate::encoding::{base64_len, from_base64};
@@ -63,8 +63,10 @@ impl BlobHeader {
     }
 }
 
-pub(super) fn associated_data<'a>(header: &'a [u8], binding: &[u8]) -> Cow<'a, [u8]> {
-    if binding.is_empty() { header.into() } else { [header, binding].concat().into() }
+pub(super) fn associated_data(header: &[u8], binding: &[u8]) -> SmallVec<[u8; 64]> {
+    let mut bytes = SmallVec::from_slice(header);
+    bytes.extend_from_slice(binding);
+    bytes
 }
 
 /// The length of the blob whose ciphertext has `body` bytes.

@@ -39,6 +39,11 @@ impl Purpose {
         self.compress_if(true)
     }
 
+    /// Another purpose with the same compression and limit.
+    pub(crate) fn like(&self, label: &str, max_lifetime: Duration) -> Result<Self> {
+        Ok(Self::new(label, max_lifetime)?.compress_if(self.compress).max_len(self.max_len))
+    }
+
     pub(crate) fn compress_if(mut self, compress: bool) -> Self {
         self.compress = compress;
         self

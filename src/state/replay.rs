@@ -55,7 +55,7 @@ impl ReplayCache {
 }
 
 /// Sets the mark `key`, or fails with [`Error::Replayed`] if it is there.
-pub(super) async fn mark(store: &dyn ServerStorage, key: &str, until: Timestamp) -> Result<()> {
+pub(crate) async fn mark(store: &dyn ServerStorage, key: &str, until: Timestamp) -> Result<()> {
     match store.create(CONTEXT, key, "", Some(until)).await {
         Err(Error::AlreadyExists) => Err(Error::Replayed),
         Err(error) => Err(error),

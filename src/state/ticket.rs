@@ -7,7 +7,8 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{CLOCK_MARGIN, ReplayCache, check_lifetime, check_name};
+use super::{ReplayCache, check_lifetime, check_name};
+use crate::clock::CLOCK_MARGIN;
 use crate::encoding::{check_label, digest, digest_key, from_json, random_id, to_json};
 use crate::seal::Purpose;
 use crate::{Error, Result, Sealer, ServerStorage, StorageExt};

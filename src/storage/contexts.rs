@@ -3,6 +3,7 @@
 pub(crate) const SESSIONS: &str = "sealstore.session";
 pub(crate) const SESSIONS_BY_SERVICE: &str = "sealstore.session.service";
 pub(crate) const SESSIONS_BY_USER: &str = "sealstore.session.user";
+pub(crate) const SESSION_MOVES: &str = "sealstore.session.moved";
 pub(crate) const FEEDS: &str = "sealstore.feed";
 pub(crate) const TOWER_SESSIONS: &str = "sealstore.tower";
 pub(crate) const OVERFLOW: &str = "sealstore.overflow";
@@ -20,7 +21,8 @@ pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or
 /// joins again.
-pub(crate) const REPLACEABLE: [&str; 13] = [
+pub(crate) const REPLACEABLE: [&str; 14] = [
+    SESSION_MOVES,
     SESSIONS_BY_USER,
     FEEDS,
     SESSIONS,

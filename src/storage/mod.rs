@@ -14,7 +14,7 @@ use async_trait::async_trait;
 pub use ext::StorageExt;
 pub(crate) use ext::{Backoff, replace};
 pub use types::{Capabilities, Record, Version};
-pub(crate) use types::{Doubt, Insight, check_context, check_prefix, check_record, is_live};
+pub(crate) use types::{Insight, UnknownKey, check_context, check_prefix, check_record, is_live};
 
 use crate::{Clock, Result, Timestamp};
 

@@ -28,6 +28,12 @@ impl<T> Record<T> {
     }
 }
 
+impl Record {
+    pub(crate) fn as_str(&self) -> Record<&str> {
+        Record::new(&self.value, self.expires, self.version)
+    }
+}
+
 impl<T> fmt::Debug for Record<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Record")
@@ -43,31 +49,24 @@ impl<T> fmt::Debug for Record<T> {
 pub struct Insight {
     /// The request's session, if the layer keeps that in this store. Its type is known above here.
     pub(crate) session: Option<Arc<dyn Any + Send + Sync>>,
-    /// This and `doubt` are known once the store has been read.
+    /// This and `unknown_key` are known once the store has been read.
     pub(crate) withheld: bool,
-    pub(crate) doubt: Doubt,
+    pub(crate) unknown_key: Option<UnknownKey>,
 }
 
-/// Whether another node might open a blob whose key this one lacks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Doubt {
-    #[default]
-    None,
+/// Why a blob whose key this node lacks may yet open on another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum UnknownKey {
     /// The ring has no source that could say. The key may be new, or from another ring.
-    Lasting,
-    /// The ring's source could not be reached.
-    Passing,
+    CannotAsk,
+    SourceDown,
 }
 
-impl Doubt {
+impl UnknownKey {
     /// Fails unless a sign-out can be sure that it has seen what it must end.
-    pub(crate) fn check(self) -> Result<()> {
-        match self {
-            Self::None => Ok(()),
-            _ => Err(Error::Unavailable(
-                "this node lacks the key of the browser's session, and so cannot end it".into(),
-            )),
-        }
+    pub(crate) fn refuse(key: Option<Self>) -> Result<()> {
+        let why = "this node lacks the key of the browser's session, and so cannot end it";
+        key.map_or(Ok(()), |_| Err(Error::Unavailable(why.into())))
     }
 }
 

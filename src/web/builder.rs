@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::budget::Budget;
-use super::config::{Binder, CONSENT_STORE, Config, SESSION_STORE, StoreConfig, StoreSettings};
+use super::config::{Binder, CONSENT_STORE, Config, StoreConfig, StoreSettings};
 use super::layer::ClientLayer;
-use super::transport::{Address, Plan, Scope, Tie};
+use crate::backend::client::Tie;
+use crate::cookies::{Address, Budget, Layout, SESSION_STORE, Scope};
 use crate::state::{Consents, Sessions};
 use crate::{Error, Result, Sealer};
 
@@ -106,9 +106,8 @@ impl ClientLayerBuilder {
     /// Checks the settings, and refuses any that would make a browser drop the cookies.
     pub fn build(mut self) -> Result<ClientLayer> {
         if let Some(sessions) = &self.sessions {
-            self.require(StoreConfig::session(SESSION_STORE).lifetime(sessions.lifetime()?))?;
-        }
-        if let Some(sessions) = &self.sessions {
+            let sessions = sessions.settings().clone();
+            self.require(StoreConfig::session(SESSION_STORE).lifetime(sessions.check()?))?;
             let store = self.stores.iter().find(|it| it.name == SESSION_STORE && it.persistent);
             sessions.warn(store.map(|store| store.lifetime));
         }
@@ -116,6 +115,7 @@ impl ClientLayerBuilder {
             self.require(StoreConfig::persistent(CONSENT_STORE, consents.checked_lifetime()?))?;
         }
         let Self { sealer, stores, scope, budget, sessions, consents, binder } = self;
+        let sessions = sessions.map(|sessions| sessions.settings().clone());
         scope.check()?;
         if !(1..=MAX_STORES).contains(&stores.len()) {
             return Err(Error::Config(format!("a layer needs 1 to {MAX_STORES} stores")));
@@ -125,7 +125,7 @@ impl ClientLayerBuilder {
             if checked.iter().any(|earlier| earlier.name == store.name) {
                 return Err(Error::Config(format!("store `{}` is added twice", store.name)));
             }
-            checked.push(Arc::new(store.check(&sealer, &scope, sessions.as_ref())?));
+            checked.push(Arc::new(store.check(&sealer, &scope, sessions.as_deref())?));
         }
         let local = checked.iter().filter(|store| store.is_local);
         let ties = local.map(|store| Tie::bytes(&Address::new(&store.spec, None)));
@@ -133,11 +133,11 @@ impl ClientLayerBuilder {
         let budget = budget.less_ties(ties.sum(), reserved.sum())?;
         let cookies: Vec<_> = checked.iter().flat_map(|store| store.cookies()).collect();
         let host_only = cookies.iter().filter_map(|cookie| cookie.spec.host_only()).collect();
-        let plan = Arc::new(Plan { budget, cookies, host_only });
+        let layout = Arc::new(Layout { budget, cookies, host_only });
         Ok(ClientLayer(Arc::new(Config {
             sealer,
             stores: checked,
-            plan,
+            layout,
             sessions,
             consents,
             binder,

@@ -4,18 +4,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::MAX_PAYLOAD;
-use super::request::SameSite;
-use super::session::SessionSpecs;
-use super::transport::{Address, CookieSpec, Plan, Scope};
 use crate::app::in_browser;
 use crate::clock::{DAY, LONGEST_COOKIE, MINUTE};
+use crate::cookies::budget::MAX_PAYLOAD;
+use crate::cookies::request::SameSite;
+use crate::cookies::{Address, CookieSpec, Layout, SESSION_STORE, Scope};
 use crate::encoding::check_label;
 use crate::seal::Purpose;
-use crate::state::{Consents, Sessions};
+use crate::session::Settings;
+use crate::session::cookies::{Names, label};
+use crate::state::Consents;
 use crate::{Error, Result, Sealer, ServerStorage};
 
-pub(super) const SESSION_STORE: &str = "session";
 pub(super) const CONSENT_STORE: &str = "consent";
 
 /// One named store in the browser.
@@ -116,10 +116,10 @@ impl StoreConfig {
         self,
         sealer: &Sealer,
         scope: &Scope,
-        sessions: Option<&Sessions>,
+        sessions: Option<&Settings>,
     ) -> Result<StoreSettings> {
-        let (has_sessions, usual) =
-            (sessions.is_some(), if scope.partitioned { SameSite::None } else { SameSite::Lax });
+        let has_sessions = sessions.is_some();
+        let usual = if scope.partitioned { SameSite::None } else { SameSite::Lax };
         let same_site = self.same_site.unwrap_or(usual);
         check_label("a store's name", &self.name, 128)?;
         let refuse = |why: &str| Err(Error::Config(format!("store `{}`: {why}", self.name)));
@@ -142,11 +142,11 @@ impl StoreConfig {
         if self.reseal && holds_sessions {
             return refuse("with `reseal_on_read`, a slow read could bring back an earlier user");
         }
-        let rules = sessions.filter(|_| holds_sessions).map(Sessions::rules);
-        if self.local && rules.is_some_and(|rules| rules.remember_for.is_some()) {
+        let sessions = sessions.filter(|_| holds_sessions);
+        if self.local && sessions.is_some_and(Settings::remembers) {
             return refuse("`remember_for` needs sessions in cookies, and not in local storage");
         }
-        if rules.is_some_and(|rules| rules.proof_lifetime.is_some())
+        if sessions.is_some_and(Settings::binds_devices)
             && (self.local || scope.partitioned || scope.domain.is_some())
         {
             return refuse(
@@ -154,12 +154,9 @@ impl StoreConfig {
             );
         }
         let name = [scope.prefix(), &in_browser(sealer.app(), &self.name)].concat();
-        let purpose = |name: &str, lifetime| {
-            let purpose = Purpose::new(&format!("cookie:{name}"), lifetime)?;
-            Ok(purpose.compress_if(self.compress).max_len(MAX_PAYLOAD))
-        };
+        let purpose = Purpose::new(&label(&name), self.lifetime)?;
         let spec = CookieSpec {
-            purpose: purpose(&name, self.lifetime)?,
+            purpose: purpose.compress_if(self.compress).max_len(MAX_PAYLOAD),
             lasting: None,
             store: name.clone(),
             name,
@@ -175,9 +172,8 @@ impl StoreConfig {
             grace: MINUTE,
             overflow: self.overflow.map(|Overflow(server)| server),
         };
-        let session = rules.filter(|_| !self.local).map(|rules| {
-            SessionSpecs::new(&spec, rules, scope.attributes(SameSite::None), purpose)
-        });
+        let names = |sessions: &Settings| sessions.names(&spec, scope.attributes(SameSite::None));
+        let session = sessions.filter(|_| !self.local).map(names);
         Ok(StoreSettings {
             name: self.name,
             session: session.transpose()?.map(Arc::new),
@@ -193,8 +189,8 @@ impl StoreConfig {
 pub(super) struct Config {
     pub(super) sealer: Sealer,
     pub(super) stores: Vec<Arc<StoreSettings>>,
-    pub(super) plan: Arc<Plan>,
-    pub(super) sessions: Option<Sessions>,
+    pub(super) layout: Arc<Layout>,
+    pub(super) sessions: Option<Arc<Settings>>,
     pub(super) consents: Option<Consents>,
     pub(super) binder: Option<Binder>,
 }
@@ -210,7 +206,7 @@ pub(super) struct StoreSettings {
     pub(super) name: String,
     pub(super) spec: Arc<CookieSpec>,
     /// For the store in which sessions have cookies of their own.
-    pub(super) session: Option<Arc<SessionSpecs>>,
+    pub(super) session: Option<Arc<Names>>,
     pub(super) is_local: bool,
     pub(super) is_tied: bool,
 }

@@ -4,7 +4,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::Error;
-use crate::web::budget;
+use crate::cookies::budget;
 
 const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `tracing` log";
 

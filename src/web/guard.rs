@@ -9,10 +9,10 @@ use http::{HeaderValue, Response, StatusCode, Uri};
 
 use super::browser::Browser;
 use super::errors::plain;
-use super::request::FETCH_SITE;
 use super::return_to::ReturnTo;
+use crate::cookies::request::FETCH_SITE;
+use crate::session::Renewal;
 use crate::state::Session;
-use crate::state::session::Look;
 use crate::{Error, Result};
 
 /// What a guarded response gets unless it has its own, so that "back" does not show it after a
@@ -60,7 +60,7 @@ pub(super) enum Decision {
 }
 
 /// Only the handler knows whether a request is passive, so the guard counts it afterwards.
-pub(super) struct Pass(Browser, Option<String>);
+pub(super) struct Pass(Session);
 
 impl Guard {
     /// A guard whose sign-in page is at `page`, such as `/login`.
@@ -104,13 +104,12 @@ impl Guard {
         request: &Parts,
         uri: &Uri,
     ) -> Result<Decision> {
-        let binding = browser.binding(request)?;
-        let session = browser.open_session(binding.as_deref(), Look::Quiet)?.await?;
+        let session = browser.session_of(request, Renewal::Skip)?.await?;
         if self.admits(&session) {
             if self.0.device && !session.is_device_bound() {
-                return unbound(&session, uri).await.map(Decision::Answer);
+                return Box::pin(unbound(&session, uri)).await.map(Decision::Answer);
             }
-            return Ok(Decision::Pass(Pass(browser.clone(), binding)));
+            return Ok(Decision::Pass(Pass(session)));
         }
         if !is_for_page(request) {
             let why = match session.user() {
@@ -140,8 +139,8 @@ impl Guard {
 
 impl Pass {
     pub(super) async fn finish(self) {
-        if let Ok(session) = self.0.open_session(self.1.as_deref(), Look::Active) {
-            _ = session.await;
+        if let Err(error) = self.0.renew_if_due().await {
+            tracing::warn!(%error, "could not renew a session");
         }
     }
 }

@@ -13,15 +13,16 @@ use tower_service::Service;
 use super::browser::Browser;
 use super::config::Config;
 use super::device::{Answer, Answerable};
-use super::request::Incoming;
 use super::scope::{Scoped, scoped};
+use crate::cookies::request::Incoming;
 
 /// Gives each request its [`Browser`], and saves what changed with the response, whatever its
 /// status.
 ///
 /// Layers may be nested, as on a router and on its parent. A request then has the stores of them
 /// all, and the outermost writes the response, within the largest of their budgets. Where two name
-/// the same cookie, the outer one's settings for it hold. A layer shows nothing of an outer one
+/// the same cookie, the outer one's settings for it hold. Where both have sessions, the inner one
+/// can only be stricter: a session must pass the checks of both. A layer shows nothing of an outer one
 /// that is [for another application](crate::Sealer::for_app).
 ///
 /// ```
@@ -44,7 +45,7 @@ use super::scope::{Scoped, scoped};
 pub struct ClientLayer(pub(super) Arc<Config>);
 
 impl ClientLayer {
-    /// Opens a request's stores without tower. Finish with [`Browser::save`].
+    /// Opens a request's stores without tower. Finish with [`Browser::save_response`].
     pub fn open(&self, method: &Method, request: &HeaderMap) -> Browser {
         self.open_within(method, request, None)
     }
@@ -181,8 +182,7 @@ where
             Projected::Own { answer } => ready!(answer.poll(cx)),
         };
         if let Some(browser) = this.pending.0.take() {
-            browser.note_status(response.status());
-            browser.save(response.headers_mut());
+            browser.save_response(&mut response);
         }
         Poll::Ready(Ok(response))
     }

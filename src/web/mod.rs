@@ -13,7 +13,6 @@ mod axum;
 #[cfg(any(feature = "axum", feature = "actix-web"))]
 mod binding;
 mod browser;
-mod budget;
 mod builder;
 mod caching;
 mod config;
@@ -25,18 +24,17 @@ mod device;
 mod errors;
 mod guard;
 mod layer;
-mod request;
+mod level;
+mod opened;
 mod return_to;
 mod scope;
-mod session;
-mod store;
 #[cfg(feature = "tower-sessions")]
 mod tower_sessions;
-mod transport;
 mod views;
 
 #[cfg(feature = "axum")]
 pub use self::axum::{GuardService, LoadLayer, LoadService, LocalStorage};
+pub use crate::cookies::request::SameSite;
 #[cfg(feature = "actix-web")]
 pub use actix::ActixMiddleware;
 pub use browser::Browser;
@@ -46,10 +44,7 @@ pub use config::StoreConfig;
 pub(crate) use device::fuzz_proof;
 pub use guard::Guard;
 pub use layer::{ClientLayer, ClientService, ResponseFuture};
-pub use request::SameSite;
 pub use return_to::ReturnTo;
-#[cfg(fuzzing)]
-pub(crate) use session::fuzz_forms;
 #[cfg(feature = "tower-sessions")]
 pub use tower_sessions::TowerSessionStore;
 pub use views::{PassiveSession, SignedIn};

@@ -118,7 +118,7 @@ impl TowerSessionStore {
             Place::Browser(name) => {
                 let browser = current()?;
                 let (store, lifetime) =
-                    (browser.store(name)?, browser.settings(name)?.1.spec.lifetime);
+                    (browser.store(name)?, browser.settings(name)?.spec.lifetime);
                 let in_browser = Some(InBrowser { lifetime, list: self.revocations.as_ref() });
                 Location {
                     store: Arc::new(store),
@@ -188,7 +188,8 @@ impl TowerSessionStore {
         };
         let Some(stored) = at.stored().await? else {
             // Under a key that this node lacks, there may be a session that others accept.
-            return list.map_or(Ok(()), |_| at.store.insight().doubt.check());
+            return list
+                .map_or(Ok(()), |_| storage::UnknownKey::refuse(at.store.insight().unknown_key));
         };
         if let Some(list) = list
             && (!self.is_anonymous(&stored.value.1) || at.note().await?.was_signed_in)

@@ -1,28 +1,78 @@
-//! Imports point one way.
+//! Imports point one way, and decisions are pure.
 
 mod imports;
 
 use std::path::{Path, PathBuf};
 
 /// Each module, and the others above level 0 that it may use.
-const MAY_USE: [(&str, &[&str]); 6] = [
+const MAY_USE: [(&str, &[&str]); 8] = [
     ("keyring", &[]),
     ("seal", &["keyring"]),
     ("storage", &[]),
-    ("backend", &["keyring", "seal", "storage"]),
+    ("cookies", &["keyring", "seal", "storage", "http"]),
+    ("backend", &["keyring", "seal", "storage", "cookies"]),
     ("state", &["keyring", "seal", "storage"]),
     ("cluster", &["keyring", "seal", "storage"]),
+    ("session", &["keyring", "seal", "storage", "cookies", "backend", "state", "http"]),
 ];
 
 /// The names by which code reaches each module, its re-exports at the root included.
-const NAMES: [(&str, &[&str]); 7] = [
+const NAMES: [(&str, &[&str]); 10] = [
     ("keyring", &["keyring::"]),
     ("seal", &["seal::", "Sealer"]),
     ("storage", &["storage::", "StorageService", "StorageExt", "ServerStorage"]),
+    ("cookies", &["cookies::"]),
     ("backend", &["backend::"]),
     ("state", &["state::"]),
     ("cluster", &["crate::cluster"]),
-    ("web", &["web::", "http::", "axum::"]),
+    ("session", &["crate::session"]),
+    ("http", &["http::"]),
+    ("web", &["web::", "axum::"]),
+];
+
+/// `decode`, `judge` and `plan`, and the files that they are made of.
+const PURE: [&str; 24] = [
+    "cookies/budget",
+    "cookies/change",
+    "cookies/chunks",
+    "cookies/ledger",
+    "cookies/pointer",
+    "cookies/read",
+    "cookies/spec",
+    "session/data",
+    "session/json",
+    "session/judge",
+    "session/model",
+    "session/notes",
+    "session/policy",
+    "session/cookies/device",
+    "session/cookies/format",
+    "session/cookies/held",
+    "session/cookies/inspect",
+    "session/cookies/legacy",
+    "session/cookies/names",
+    "session/cookies/outcome",
+    "session/cookies/plan",
+    "session/cookies/revision",
+    "session/cookies/survey",
+    "session/cookies/tags",
+];
+
+/// How code waits, takes a lock, changes what others see, or reads a clock.
+const IMPURE: [&str; 13] = [
+    "async ",
+    ".await",
+    "Future<",
+    "tokio",
+    "Mutex",
+    "RwLock",
+    ".lock(",
+    "Atomic",
+    "Cell",
+    "Clock",
+    "clock()",
+    "now()",
+    "SystemTime",
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
@@ -40,13 +90,29 @@ fn no_module_uses_one_above_or_beside_it() {
             let forbidden =
                 NAMES.iter().filter(|(other, _)| *other != module && !permitted.contains(other));
             for name in forbidden.flat_map(|(_, names)| *names) {
-                let found = text
-                    .lines()
-                    .find(|line| !line.trim_start().starts_with("//") && line.contains(name));
+                // `state` passes the public types of `session` on, under their released paths.
+                let is_passed_on = |line: &&str| line.starts_with("pub use crate::session");
+                let found = code_with(&text, name).find(|line| !is_passed_on(line));
                 assert_eq!(found, None, "in {}", file.display());
             }
         }
     }
+}
+
+fn code_with<'a>(text: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
+    text.lines().filter(move |line| !line.trim_start().starts_with("//") && line.contains(name))
+}
+
+#[test]
+fn the_pure_files_have_no_waiting_lock_or_clock() {
+    for file in PURE {
+        let text = std::fs::read_to_string(format!("src/{file}.rs")).unwrap();
+        for name in IMPURE {
+            assert_eq!(code_with(&text, name).next(), None, "in {file}");
+        }
+    }
+    let shell = std::fs::read_to_string("src/session/turn.rs").unwrap();
+    assert!(["async", ".lock(", "now()"].iter().all(|name| code_with(&shell, name).count() > 0));
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::cookies::Payload;
 use crate::storage::{Record, Version, is_live};
 use crate::{Error, Result, Timestamp};
 
@@ -104,9 +105,6 @@ fn scan<'a>(
         Err(corrupt())
     }
 }
-
-/// The plaintext of a blob.
-pub(crate) type Payload = Arc<Vec<u8>>;
 
 /// A changed map, ready to be sealed.
 pub(crate) struct Draft {

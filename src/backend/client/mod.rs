@@ -1,6 +1,10 @@
 //! A store whose records travel with the browser.
 
+mod cookie;
+mod local;
 mod map;
+mod store;
+mod transport;
 
 use std::any::Any;
 use std::fmt;
@@ -8,12 +12,21 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub(crate) use map::{Changes, Draft, MAP_OVERHEAD, OWNER_OVERHEAD, Owner, Payload, RecordMap};
+pub(crate) use cookie::{Cookie, OlderCopy};
+#[cfg_attr(not(feature = "axum"), allow(unused_imports))]
+pub(crate) use local::{Local, Mode, Tie, Unsaved};
+#[cfg(feature = "axum")]
+pub(crate) use map::Changes;
+pub(crate) use map::{Draft, Owner, RecordMap};
+pub(crate) use store::{Store, WhoIsSignedIn};
+pub(crate) use transport::{Transport, by_written};
 
+pub use crate::cookies::LoadStatus;
+use crate::cookies::Payload;
 use crate::keyring::KeyId;
 use crate::storage::{Backoff, Capabilities, Insight, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record};
-use crate::{Clock, Error, OpenError, Result, StorageService, Timestamp};
+use crate::{Clock, Error, Result, StorageService, Timestamp};
 
 /// Takes one store of one request from the browser and back.
 #[async_trait]
@@ -72,20 +85,6 @@ pub struct ClientStore {
     pub(crate) carrier: Arc<dyn Carrier>,
     /// The request's session, if the layer keeps that in this store.
     pub(crate) session: Option<Arc<dyn Any + Send + Sync>>,
-}
-
-/// What the request brought for a store. Unless it is `Loaded`, the store starts empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum LoadStatus {
-    /// The browser has no state.
-    Empty,
-    /// The state opened.
-    Loaded,
-    /// The browser may have state that it did not send. Writes fail with [`Error::Withheld`].
-    Withheld,
-    /// The state did not open.
-    Rejected(OpenError),
 }
 
 /// How a store arrived, and the room that it takes.

@@ -10,7 +10,7 @@ use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
 use super::log::{Head, LONGEST_LEAD, SLACK, Written};
 use super::table::{PARTS, Position, Table};
 use crate::Timestamp;
-use crate::state::CLOCK_MARGIN;
+use crate::clock::CLOCK_MARGIN;
 use crate::storage::Version;
 
 pub(super) struct LocalCopy {

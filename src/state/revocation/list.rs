@@ -10,8 +10,7 @@ use super::reader::Reader;
 use super::upkeep::{Upkeep, trim_head};
 use super::writer::{Revocation, Writer};
 use crate::background::{Outage, check_interval};
-use crate::clock::LONGEST_COOKIE;
-use crate::state::CLOCK_MARGIN;
+use crate::clock::{CLOCK_MARGIN, LONGEST_COOKIE};
 use crate::storage::Backoff;
 use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, Timestamp};
@@ -165,6 +164,15 @@ impl Revocations {
 
     pub(crate) fn store(&self) -> &Arc<dyn ServerStorage> {
         &self.0.reader.log.0
+    }
+
+    /// Whether the two are clones.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub(crate) fn fails_open(&self) -> bool {
+        self.0.settings.fail_open
     }
 
     /// Ends the sessions that `target` has so far, whatever settings and clocks they began under.

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::entry::{Entry, LOST, MAX_STAMP};
+use crate::clock::CLOCK_MARGIN;
 use crate::clock::{DAY, SECOND};
 use crate::encoding::{from_json, random_id};
-use crate::state::CLOCK_MARGIN;
 use crate::storage::{Version, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 

@@ -9,7 +9,7 @@ use super::copy::LocalCopy;
 use super::entry::{Entry, LOST};
 use super::log::{Head, Log, Loss, Page, SLACK, Written};
 use super::table::Position;
-use crate::state::CLOCK_MARGIN;
+use crate::clock::CLOCK_MARGIN;
 use crate::storage::Version;
 use crate::{Error, Result, StorageExt, Timestamp};
 

@@ -16,8 +16,8 @@ use http::request::Parts;
 
 use super::convert;
 use crate::backend::ClientStore;
+use crate::session::Renewal;
 use crate::state::Session;
-use crate::state::session::Look;
 use crate::web::browser::Browser;
 use crate::web::errors;
 use crate::web::return_to::ReturnTo;
@@ -50,9 +50,12 @@ impl Visit {
     }
 }
 
-fn session(request: &HttpRequest, look: Look) -> impl Future<Output = Result<Session>> + use<> {
+fn session(
+    request: &HttpRequest,
+    renewal: Renewal,
+) -> impl Future<Output = Result<Session>> + use<> {
     let session =
-        Visit::of(request).and_then(|it| it.browser.session_of(&*it.parts_now(request)?, look));
+        Visit::of(request).and_then(|it| it.browser.session_of(&*it.parts_now(request)?, renewal));
     async { session?.await }
 }
 
@@ -85,7 +88,7 @@ impl FromRequest for Session {
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        session(request, Look::Active).boxed_local()
+        session(request, Renewal::IfDue).boxed_local()
     }
 }
 
@@ -94,7 +97,7 @@ impl FromRequest for PassiveSession {
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        session(request, Look::Passive).map(|session| session.map(Self)).boxed_local()
+        session(request, Renewal::Never).map(|session| session.map(Self)).boxed_local()
     }
 }
 
@@ -116,7 +119,7 @@ impl FromRequest for SignedIn {
             }
             session?.try_into()
         };
-        session(request, Look::Active).map(finish).boxed_local()
+        session(request, Renewal::IfDue).map(finish).boxed_local()
     }
 }
 

@@ -167,11 +167,10 @@ impl ResponseError for Refusal {
 }
 
 fn save<B>(browser: &Browser, response: &mut HttpResponse<B>) {
-    if let Ok(status) = http::StatusCode::from_u16(response.status().as_u16()) {
-        browser.note_status(status);
-    }
+    let status = http::StatusCode::from_u16(response.status().as_u16());
+    browser.note_status(status.unwrap_or(http::StatusCode::INTERNAL_SERVER_ERROR));
     let mut headers = convert::headers(response.headers());
-    browser.save(&mut headers);
+    browser.write_headers(&mut headers);
     convert::replace_headers(response.headers_mut(), &headers);
 }
 

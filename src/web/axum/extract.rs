@@ -7,8 +7,8 @@ use axum::response::{IntoResponse, Redirect, Response};
 use http::request::Parts;
 
 use crate::backend::ClientStore;
+use crate::session::Renewal;
 use crate::state::Session;
-use crate::state::session::Look;
 use crate::web::browser::Browser;
 use crate::web::return_to::ReturnTo;
 use crate::web::views::{PassiveSession, SignedIn};
@@ -44,7 +44,7 @@ impl<S: Sync> FromRequestParts<S> for Session {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let session = browser(parts)?.session_of(parts, Look::Active)?;
+        let session = browser(parts)?.session_of(parts, Renewal::IfDue)?;
         session.await
     }
 }
@@ -53,7 +53,7 @@ impl<S: Sync> FromRequestParts<S> for PassiveSession {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let session = browser(parts)?.session_of(parts, Look::Passive)?;
+        let session = browser(parts)?.session_of(parts, Renewal::Never)?;
         session.await.map(Self)
     }
 }

@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::proof::{Key, Malformed, Proof, text};
+use crate::cookies::{Incoming, SESSION_STORE};
 use crate::seal::{BlobHeader, Purpose};
-use crate::state::session::Rules;
-use crate::web::browser::Browser;
-use crate::web::config::{Config, SESSION_STORE};
-use crate::web::request::Incoming;
-use crate::web::session::SessionSpecs;
-use crate::web::session::device::{CHALLENGE_LIFETIME, DeviceSpec, Offer, REGISTER};
+use crate::session::cookies::Names;
+use crate::session::cookies::device::{CHALLENGE_LIFETIME, DeviceSpec, Offer, REGISTER};
+use crate::session::{Holding, Settings};
+use crate::web::config::Config;
+use crate::web::level::Level;
 use crate::{Error, OpenError, Sealer, Timestamp};
 
 const REFRESH: &str = "/_sealstore/refresh";
@@ -62,8 +62,8 @@ impl<E: Into<Error>> From<E> for Refusal {
 struct Endpoint<'a> {
     call: &'a Call,
     sealer: &'a Sealer,
-    rules: &'a Rules,
-    specs: &'a SessionSpecs,
+    sessions: &'a Settings,
+    names: &'a Names,
     device: &'a DeviceSpec,
 }
 
@@ -74,8 +74,7 @@ impl Call {
         path: &str,
         headers: &HeaderMap,
     ) -> Option<Self> {
-        let is_on =
-            || config.sessions.as_ref().is_some_and(|it| it.rules().proof_lifetime.is_some());
+        let is_on = || config.sessions.as_ref().is_some_and(|it| it.binds_devices());
         ([REGISTER, REFRESH].contains(&path) && method == Method::POST && is_on()).then(|| Self {
             config: config.clone(),
             headers: headers.clone(),
@@ -84,9 +83,14 @@ impl Call {
     }
 
     fn endpoint(&self) -> Option<Endpoint<'_>> {
-        let specs = self.config.store(SESSION_STORE)?.session.as_ref()?;
-        let (sealer, rules) = (&self.config.sealer, self.config.sessions.as_ref()?.rules());
-        Some(Endpoint { call: self, sealer, rules, specs, device: specs.device.as_ref()? })
+        let names = self.config.store(SESSION_STORE)?.session.as_ref()?;
+        Some(Endpoint {
+            call: self,
+            sealer: &self.config.sealer,
+            sessions: self.config.sessions.as_ref()?,
+            names,
+            device: names.device.as_ref()?,
+        })
     }
 
     pub(super) async fn answer(self) -> Response<String> {
@@ -123,6 +127,11 @@ impl Call {
     }
 }
 
+/// A browser that is told "no" forgets its key, so doubt counts as an outage.
+fn cannot_tell() -> Refusal {
+    Error::Unavailable("this node cannot tell whether a session has ended".into()).into()
+}
+
 /// The `Set-Cookie` values, and the instructions for the browser.
 type Granted = (Vec<Vec<u8>>, serde_json::Value);
 
@@ -136,16 +145,22 @@ impl Endpoint<'_> {
         let (Offer { id, origin, ends }, expires) = offer.map_err(|_| refused())?;
         let bound = Bound { origin: origin.unwrap_or_else(|| id.clone()), key };
         let from = self.sealer.now() + self.device.cookie.lifetime;
-        if !proof.is_signed_by(&bound.key) || !self.may_hold(&bound.origin).await? {
+        if !proof.is_signed_by(&bound.key) {
             return Err(refused());
+        }
+        match self.holding(&bound.origin).await? {
+            // A browser registers only once, so it cannot be asked to wait for its new cookies.
+            Holding::Yes | Holding::Moving => {}
+            Holding::No => return Err(refused()),
+            Holding::Unsure => return Err(cannot_tell()),
         }
         let plaintext = postcard::to_stdvec(&bound).map_err(|_| Malformed)?;
         let purpose = self.identifiers()?;
         let until = ends.min(self.sealer.now() + purpose.max_lifetime);
         let granted =
             self.grant(&self.sealer.seal(&purpose, &plaintext, b"", until)?, &bound.origin)?;
-        let is_done = self.rules.spend(&bound.origin, expires).await?
-            && self.rules.register(&id, &bound.origin, from, ends).await?;
+        let is_done = self.sessions.spend(&bound.origin, expires).await?
+            && self.sessions.register(&id, &bound.origin, from, ends).await?;
         if is_done { Ok(granted) } else { Err(refused()) }
     }
 
@@ -159,14 +174,16 @@ impl Endpoint<'_> {
             }
             Err(_) => return Err(Refusal::Over),
         };
-        if !self.may_hold(&origin).await? {
-            return Err(Refusal::Over);
+        match self.holding(&origin).await? {
+            Holding::Yes => {}
+            Holding::No => return Err(Refusal::Over),
+            Holding::Moving | Holding::Unsure => return Err(cannot_tell()),
         }
         let challenges = Purpose::new("sealstore:device-challenge", CHALLENGE_LIFETIME)?;
         if let Some(proof) = proof
             && let Ok(((), expires)) = self.open(&challenges, &proof.challenge, &origin).await?
             && proof.is_signed_by(&key)
-            && self.rules.spend(&proof.challenge, expires).await?
+            && self.sessions.spend(&proof.challenge, expires).await?
         {
             return self.grant(&identifier, &origin);
         }
@@ -176,7 +193,7 @@ impl Endpoint<'_> {
     }
 
     fn identifiers(&self) -> crate::Result<Purpose> {
-        Purpose::new("sealstore:device", self.specs.longest())
+        Purpose::new("sealstore:device", self.names.longest())
     }
 
     /// What a blob holds, and its expiry. A key that another node may have is no refusal.
@@ -203,9 +220,9 @@ impl Endpoint<'_> {
     }
 
     /// Nothing of this browser is saved, so the call changes none of the session's cookies.
-    async fn may_hold(&self, origin: &str) -> crate::Result<bool> {
-        let current = Browser::new(&self.call.config, self.request(), None).current()?;
-        self.rules.may_hold(&current, origin).await
+    async fn holding(&self, origin: &str) -> crate::Result<Holding> {
+        let level = Level::new(&self.call.config, self.request(), None);
+        self.sessions.may_hold(&level.access()?.current, origin).await
     }
 
     fn grant(&self, identifier: &str, origin: &str) -> Result<Granted, Refusal> {

@@ -1,7 +1,7 @@
 //! Sessions that are bound to a device.
 
 mod browser;
-mod key;
+pub mod key;
 mod layers;
 mod protocol;
 mod sessions;

@@ -178,3 +178,25 @@ async fn calls_that_come_without_cookies_work_until_the_sign_out() {
         assert!(bare.is_told_to_stop(&node).await, "{kind:?}");
     }
 }
+
+#[tokio::test]
+async fn a_device_registers_although_its_session_has_taken_a_new_id() {
+    for kind in KINDS {
+        for has_landed in [true, false] {
+            let node = node(kind).await;
+            let mut owner = Device::signed_in(&node).await;
+            let mut moved = owner.browser.clone();
+            assert_eq!(moved.post(&app(&node), "/others", &[]).await.unwrap().status(), 200);
+            if has_landed {
+                owner.browser = moved.clone();
+            }
+            assert_eq!(owner.register(&node).await, 200, "{kind:?}");
+
+            owner.browser = moved;
+            let mut thief = owner.clone();
+            node.time.advance(MINUTE * 11);
+            assert_eq!(owner.refresh(&node).await.status(), 200);
+            assert!(owner.is_in(&node).await && !thief.is_in(&node).await, "{kind:?}");
+        }
+    }
+}

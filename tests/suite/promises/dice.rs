@@ -17,6 +17,8 @@ pub enum Op {
     /// Also sets the field that says a second factor is pending.
     SignIn(&'static str),
     PassSecondFactor,
+    Reauthenticate,
+    SignOutOthers,
     SignOut,
     BeginFlow(usize),
     EndFlow,
@@ -31,6 +33,7 @@ pub struct Dice {
     slow: u32,
     haste: u32,
     pub tampering: u32,
+    pub dropping: u32,
     longest_value: usize,
 }
 
@@ -41,8 +44,9 @@ impl Dice {
         let (signing, large) = (pick([2, 10, 30]), pick([10, 30, 60]));
         let (slow, tampering) = (pick([3, 10, 25]), pick([0, 3, 12]));
         let haste = pick([0, 50, 85]);
+        let dropping = pick([0, 2, 10]);
         let longest_value = if overflows { 6_000 } else { 2_600 };
-        Self { rng, signing, large, slow, haste, tampering, longest_value }
+        Self { rng, signing, large, slow, haste, tampering, dropping, longest_value }
     }
 
     pub fn percent(&mut self, rate: u32) -> bool {
@@ -104,12 +108,14 @@ impl Dice {
     pub fn plan(&mut self) -> Vec<Op> {
         let (user, length) = (USERS[self.below(USERS.len())], self.length());
         if self.percent(self.signing) {
-            return match self.below(10) {
+            return match self.below(13) {
                 0..5 => vec![Op::SignIn(user)],
                 5 => vec![Op::SignIn(user), Op::EndFlow],
                 6 => vec![Op::SignIn(user), Op::Write(BULK, length)],
                 7 => vec![Op::SignOut, Op::Write(NOTE, 20)],
-                _ => vec![Op::SignOut],
+                8..10 => vec![Op::SignOut],
+                10 => vec![Op::SignOutOthers],
+                _ => vec![Op::Reauthenticate],
             };
         }
         match self.below(20) {

@@ -38,6 +38,8 @@ pub struct Life {
     pub revoked: Option<(Timestamp, usize)>,
     /// Whether a call that failed may have ended it.
     pub is_in_doubt: bool,
+    /// The session that it went on as under a new id, and since when.
+    pub moved: Option<(LifeId, Timestamp)>,
     pub on_server: Record,
 }
 

@@ -101,6 +101,7 @@ impl Request {
             let outcome = match op {
                 Op::SignIn(user) => self.sign_in(oracle, user).await,
                 Op::SignOut => self.sign_out(oracle).await,
+                Op::Reauthenticate | Op::SignOutOthers => self.take_new_id(oracle, op).await,
                 Op::Write(field, length) => self.write(oracle, field, Some(length)).await,
                 Op::PassSecondFactor => self.write(oracle, PENDING, None).await,
                 Op::BeginFlow(_) | Op::EndFlow | Op::Prefs(_) => {
@@ -117,6 +118,7 @@ impl Request {
                 (Err(Error::TooLarge { .. }), _) => oracle.report.count(Refused),
                 (Err(Error::NotFound), Op::Write(..) | Op::PassSecondFactor) => {}
                 (Err(Error::Unavailable(_)), Op::SignOut) => {}
+                (Err(Error::NotSignedIn), Op::Reauthenticate | Op::SignOutOthers) => {}
                 (Err(error), _) => panic!("{op:?} failed: {error}"),
             }
             return;
@@ -136,6 +138,7 @@ impl Request {
             tag: None,
             revoked: None,
             is_in_doubt: false,
+            moved: None,
             on_server: Record { contents, active: now, until: created + IDLE },
         });
         (self.life, self.found, self.shown) = (Some(oracle.lives.len() - 1), now, now);
@@ -221,6 +224,7 @@ impl Request {
         }
         for (life, _) in self.revocable(oracle).into_iter().filter(|(_, has_key)| *has_key) {
             oracle.revoke(life, self.node);
+            oracle.doubt_successors(life);
         }
         self.begin(oracle, Some(user));
         self.note_signing(oracle, self.life);
@@ -235,9 +239,59 @@ impl Request {
         }
     }
 
+    /// Reauthenticates, or signs the user's other sessions out.
+    async fn take_new_id(&mut self, oracle: &mut Oracle<'_>, op: Op) -> Result<()> {
+        let setup = oracle.site.setup;
+        let signed_in = self.life.and_then(|life| Some((life, oracle.lives[life].user?)));
+        let Some((old, user)) =
+            signed_in.filter(|_| op == Op::Reauthenticate || setup.can_revoke())
+        else {
+            return Ok(());
+        };
+        let stores = self.stores.clone();
+        let outcome = perform(&stores, self.session(), op, 0).await;
+        let now = oracle.site.now(self.node);
+        let life = &oracle.lives[old];
+        if let Err(Error::NotSignedIn) = outcome {
+            let may_be_idle = now >= self.found + IDLE / 2;
+            let is_revoked = life.revoked.is_some() || life.is_in_doubt;
+            let may_have_ended = is_revoked || may_be_idle || now >= life.created + ABSOLUTE;
+            oracle.report.require(may_have_ended, "1: a live session could not take a new id");
+        }
+        outcome?;
+
+        let held = match setup.on_server {
+            true => life.on_server.contents,
+            false => self.sent.data_of(old).unwrap().contents,
+        };
+        let created = life.created;
+        oracle
+            .report
+            .require(contents(self.session()) == held, "3: a new id cost a session its data");
+        for life in 0..oracle.lives.len() {
+            let is_swept = op == Op::SignOutOthers && oracle.lives[life].user == Some(user);
+            if is_swept {
+                oracle.revoke(life, self.node);
+            }
+        }
+        for (life, _) in self.revocable(oracle).into_iter().filter(|(_, has_key)| *has_key) {
+            oracle.revoke(life, self.node);
+        }
+        self.begin(oracle, Some(user));
+        self.note_signing(oracle, self.life);
+        let new = oracle.lives.len() - 1;
+        oracle.lives[old].moved = Some((new, oracle.site.time.now()));
+        if op == Op::SignOutOthers {
+            oracle.lives[new].created = created;
+        }
+        oracle.report.count(if op == Op::SignOutOthers { EndedOthers } else { Reauthenticated });
+        Ok(())
+    }
+
     async fn sign_out(&mut self, oracle: &mut Oracle<'_>) -> Result<()> {
         let outcome = self.session().sign_out().await;
         for (life, has_key) in self.revocable(oracle) {
+            oracle.doubt_successors(life);
             match outcome {
                 Ok(()) => oracle.revoke(life, self.node),
                 Err(_) => oracle.lives[life].is_in_doubt |= has_key,
@@ -261,7 +315,9 @@ impl Request {
         let (contents, mut bytes) = (contents(self.session()), 0);
         let (until, keys) =
             (self.shown + now.since(saved) + IDLE, oracle.site.nodes[self.node].keys);
-        for line in respond(&self.stores).get_all(SET_COOKIE) {
+        let mut response = http::Response::new(());
+        self.stores.save_response(&mut response);
+        for line in response.headers().get_all(SET_COOKIE) {
             bytes += "set-cookie: \r\n".len() + line.len();
             let (part, pair) = parse(line.to_str().unwrap());
             let is_sessions = match part {
@@ -329,6 +385,8 @@ async fn perform(
         Op::Prefs(length) => prefs.put("look", "theme", &value(step, length), None).await.map(drop),
         Op::SignIn(user) => session.sign_in(user).await,
         Op::SignOut => session.sign_out().await,
+        Op::Reauthenticate => session.reauthenticate("password").await,
+        Op::SignOutOthers => session.sign_out_others().await,
     }
 }
 
@@ -337,7 +395,8 @@ async fn check_room_while_due(oracle: &mut Oracle<'_>, sent: &Browser, node: usi
     let (setup, layer) = (oracle.site.setup, &oracle.site.nodes[node].layer);
     // A trial must leave nothing on the server.
     let signs = plan.iter().any(|op| matches!(op, Op::SignIn(_) | Op::SignOut));
-    if plan.is_empty() || setup.on_server || setup.overflow || signs && setup.list {
+    let moves = plan.iter().any(|op| matches!(op, Op::Reauthenticate | Op::SignOutOthers));
+    if plan.is_empty() || moves || setup.on_server || setup.overflow || signs && setup.list {
         return;
     }
     let reader = sent.open(layer);

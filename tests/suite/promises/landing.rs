@@ -228,6 +228,9 @@ impl Landing {
             self.browser.of(life).any(|it| oracle.site.has_retired(node, it.keys))
         });
         let is_anonymous = request.life.is_some_and(|life| oracle.lives[life].user.is_none());
+        if was.is_some() && was_anonymous && was != is && self.has_hit_next_anonymous(request) {
+            return oracle.report.count(NextAnonymousRemoved);
+        }
         let is_allowed = match (was, is) {
             _ if was == is => before.session == after.session,
             // The probe has judged the loss of a signed-in session.
@@ -240,6 +243,15 @@ impl Landing {
             (_, None) => renews && (was == request.life || is_anonymous),
         };
         oracle.report.require(is_allowed, "2: a reader changed which anonymous data is seen");
+    }
+
+    /// Whether `request` removed a large anonymous session, and a sign-out and a write overtook it.
+    fn has_hit_next_anonymous(&self, request: &Request) -> bool {
+        let sent = &request.sent;
+        request.changes.iter().any(|(part, new)| *part == Part::Anonymous && new.is_none())
+            && sent.bytes(|it| it.part == Part::Anonymous) > SMALL
+            && sent.signings != self.browser.signings
+            && sent.writes != self.browser.writes
     }
 
     /// Drops a cookie, or swaps in an older one.

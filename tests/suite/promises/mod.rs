@@ -8,6 +8,7 @@
 //! `SEALSTORE_MODEL_STEPS` sets the steps of each test, and `SEALSTORE_MODEL_SEED` its first seed.
 //! Each seed makes 500 steps. With `--nocapture`, a test prints how often each situation arose.
 
+mod accounts;
 mod browser;
 mod cases;
 mod dice;
@@ -43,23 +44,28 @@ const EVERYWHERE: &[Situation] = &[
     LateRecord,
     LateSigning,
     DelayedResponse,
+    DroppedResponse,
+    Reauthenticated,
     FullResponse,
     Refused,
     Quiet,
 ];
 const IN_COOKIES: &[Situation] = &[Renewal, ForeignData, LeftoverRemoved, ReaderChangedCookies];
 const WITHIN_BUDGET: &[Situation] = &[FittedWhileDue, RefusedWhileDue];
-const REVOCABLE: &[Situation] = &[Revoked, SignOutRefused];
+const REVOCABLE: &[Situation] = &[Revoked, SignOutRefused, EndedOthers];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect(name))
 }
 
-async fn check(setup: Setup, expected: &[&[Situation]]) {
+fn seeds() -> std::ops::Range<u64> {
     let first = setting("SEALSTORE_MODEL_SEED", 0);
-    let count = setting("SEALSTORE_MODEL_STEPS", DEFAULT_STEPS).div_ceil(STEPS_PER_SEED);
+    first..first + setting("SEALSTORE_MODEL_STEPS", DEFAULT_STEPS).div_ceil(STEPS_PER_SEED)
+}
+
+async fn check(setup: Setup, expected: &[&[Situation]]) {
     let mut report = report::Report::default();
-    for seed in first..first + count {
+    for seed in seeds() {
         report.begin(seed);
         World::new(setup, seed, &mut report).await.run(STEPS_PER_SEED).await;
     }

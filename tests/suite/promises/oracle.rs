@@ -8,7 +8,8 @@ use super::browser::{Browser, Cookie, Part};
 use super::facts::{BULK, Contents, Life, LifeId, PENDING, contents};
 use super::report::Situation::*;
 use super::report::{Cause, Report};
-use super::site::{ABSOLUTE, IDLE, STALENESS, START, Site};
+use super::site::{ABSOLUTE, IDLE, SKEW, STALENESS, START, Site};
+use crate::support::MINUTE;
 
 /// A session is renewed after a tenth of its idle timeout, so it may end that much sooner.
 pub const SURELY_ACTIVE: Duration = Duration::from_secs(IDLE.as_secs() / 10 * 9);
@@ -28,6 +29,17 @@ impl Oracle<'_> {
 
     pub fn revoke(&mut self, life: LifeId, node: usize) {
         self.lives[life].revoked.get_or_insert((self.site.time.now(), node));
+    }
+
+    /// For a minute, by either node's clock, ending `life` also ends what it has gone on as.
+    pub fn doubt_successors(&mut self, mut life: LifeId) {
+        let now = self.site.time.now();
+        while let Some((next, at)) = self.lives[life].moved
+            && now < at + MINUTE + SKEW
+        {
+            self.lives[next].is_in_doubt = true;
+            life = next;
+        }
     }
 
     /// Notes that a request has just used a session on the server.

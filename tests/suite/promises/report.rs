@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
+use std::sync::LazyLock;
 
 const STEPS_SHOWN: usize = 60;
+/// The steps of two builds can be compared, to see where their cookies differ.
+static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var("SEALSTORE_MODEL_TRACE").is_ok());
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Situation {
@@ -28,6 +31,21 @@ pub enum Situation {
     ReaderChangedCookies,
     LeftoverRemoved,
     Quiet,
+    DroppedResponse,
+
+    SawRemembered,
+    SawBound,
+    Reauthenticated,
+    EndedOthers,
+    ChangedCredential,
+    EndedOldest,
+    RefusedNewest,
+    /// A write failed after a sign-in, and so did the handler.
+    TakenBack,
+    /// A sign-out came under a session's old id, within a minute of its move or later.
+    EndedSuccessor,
+    SparedSuccessor,
+    RegisteredAfterMove,
 
     // A response landed after a sign-in or sign-out that its request had not seen.
     LateRead,
@@ -44,6 +62,8 @@ pub enum Situation {
     /// A node that lacked the new key sealed it, and the old key has since run out.
     RetiredKey,
     Tampered,
+    /// The session is bound to a key that this browser lacks.
+    Unproven,
 
     // Known limits. They never excuse seeing a session.
     /// Sign-ins or sign-outs overlapped, so that two sessions took one tag.
@@ -51,6 +71,8 @@ pub enum Situation {
     /// A write was in flight during eight sign-ins, or the removal of a leftover until its tag was
     /// taken again.
     ReusedTag,
+    /// The removal of a large anonymous session landed after a sign-out and the next one's write.
+    NextAnonymousRemoved,
     /// A renewal landed after one that was saved later.
     DelayedRenewal,
     /// Writes that had not seen each other passed the browser budget together.
@@ -76,6 +98,9 @@ impl Report {
     }
 
     pub fn log(&mut self, line: String) {
+        if *IS_TRACED {
+            println!("seed {} {line}", self.seed);
+        }
         self.steps.push(line);
     }
 

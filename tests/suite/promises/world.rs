@@ -11,6 +11,7 @@ use super::handler::Request;
 use super::landing::Landing;
 use super::oracle::Oracle;
 use super::report::Report;
+use super::report::Situation::DroppedResponse;
 use super::site::{START, Setup, Site};
 use crate::support::SECOND;
 
@@ -84,6 +85,10 @@ impl<'a> World<'a> {
                 0 => request.load(oracle).await,
                 1 => request.act(oracle).await,
                 2 => request.save(oracle),
+                _ if self.dice.percent(self.dice.dropping) => {
+                    oracle.log(format!("{} is lost", request.name));
+                    return oracle.report.count(DroppedResponse);
+                }
                 _ => {
                     self.past.extend(request.changes.iter().filter_map(|(_, it)| it.clone()));
                     return self.landing.land(oracle, request).await;

@@ -3,9 +3,12 @@
 mod converting;
 mod data;
 mod late;
+mod moving;
+mod nested;
 mod one_request;
 mod settings;
 mod signing;
+mod taking_back;
 mod tied;
 
 use sealstore::backend::MemoryStore;

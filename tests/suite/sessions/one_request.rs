@@ -14,7 +14,7 @@ use super::{KINDS, Kind, Node, describe, response_bytes};
 use crate::support::jar::Jar;
 use crate::support::{MINUTE, assert_err, noise};
 
-async fn call(app: &Router, jar: &mut Jar, path: &str) -> axum::response::Response {
+pub(super) async fn call(app: &Router, jar: &mut Jar, path: &str) -> axum::response::Response {
     let request = Request::get(path).header("cookie", jar.header()).body(Body::empty()).unwrap();
     let response = app.clone().oneshot(request).await.unwrap();
     jar.apply(response.headers());

@@ -183,7 +183,7 @@ async fn signing_out_again_and_again_adds_nothing_to_the_list() {
 }
 
 /// Writes the longest value that the session accepts.
-async fn fill(node: &Node, jar: &mut Jar, from: usize) -> String {
+pub(super) async fn fill(node: &Node, jar: &mut Jar, from: usize) -> String {
     for len in (0..from).rev() {
         let value = "x".repeat(len);
         if node.visit(jar, async |s| s.insert("k", &value).await).await.is_ok() {

@@ -12,8 +12,8 @@ use http::{HeaderMap, HeaderValue, Method};
 
 use super::redirect::{Target, host_of, plain_host};
 use super::wire::strip_marker;
+use crate::cookies::request::{FETCH_SITE, pairs};
 use crate::encoding::digest_key;
-use crate::web::request::{FETCH_SITE, pairs};
 
 const MARKER: &str = "foreign.";
 /// The host, and each cookie that may stay, is named by this much of its name's digest.

@@ -18,9 +18,9 @@ use super::page;
 use super::token::{HeldRequest, MAX_BODY, Step, Token};
 use super::visit::Visit;
 use super::wire::read_body;
+use crate::backend::client::{Local, Mode};
+use crate::cookies::request::{FETCH_DEST, FETCH_SITE};
 use crate::web::axum::extract::browser;
-use crate::web::request::{FETCH_DEST, FETCH_SITE};
-use crate::web::transport::{Local, Mode};
 use crate::{Error, Result};
 
 /// Makes a route fetch its local stores before its handler runs.

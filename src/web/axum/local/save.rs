@@ -13,9 +13,9 @@ use super::token::{HeldResponse, MAX_BODY, Page, Step, Token};
 use super::visit::Visit;
 use super::wire::{Envelope, Fields, Marker, Save, read_body};
 use crate::backend::client::{Changes, RecordMap};
+use crate::backend::client::{Local, Mode, Unsaved};
 use crate::encoding::to_json;
 use crate::web::browser::Browser;
-use crate::web::transport::{Local, Mode, Unsaved};
 use crate::{Error, Result};
 
 /// Sealing again can wait, so it is not worth posting a page that stock nginx would refuse.
@@ -50,12 +50,12 @@ pub(super) async fn deliver(
         response.body().size_hint().exact().is_some_and(|size| size <= MAX_PAGE_FOR_RESEAL);
     let unsaved = take_unsaved(browser, is_small || matches!(caller, Caller::Script))?;
     let Caller::Page(page, request) = caller else {
-        browser.save(response.headers_mut());
+        browser.write_headers(response.headers_mut());
         return page::enveloped(response, envelope(visit, None, unsaved, attempt)?);
     };
     let Some((store, tie)) = unsaved.first().map(|(store, it)| (store.clone(), it.tie.clone()))
     else {
-        browser.save(response.headers_mut());
+        browser.write_headers(response.headers_mut());
         return Ok(page::resumed(response, &visit.script, page.for_get));
     };
     let (mut parts, body) = response.into_parts();
@@ -73,7 +73,7 @@ pub(super) async fn deliver(
     let action = Marker::Last.reference(&visit.uri);
     let mut page = page::form(&visit.script, &action, &resume, false, ("saves", &to_json(&saves)?));
     page.headers_mut().extend(cookies);
-    browser.save(page.headers_mut());
+    browser.write_headers(page.headers_mut());
     Ticket { browser, store: &store, secret: &secret }.issue(&request, page.headers_mut());
     Ok(page)
 }
@@ -120,7 +120,7 @@ pub(super) async fn recover(
         }
         let mode = theirs.map_or(Mode::Cookies, |blob| Mode::Browser(blob.into()));
         let tie = local.provide(mode, Some(String::new()));
-        let mine = local.open(&tie, report.mine(&local).unwrap_or_default(), now).await;
+        let mine = local.open(&tie, report.mine(&local).unwrap_or_default(), now).await?;
         if mine.blob.is_none() || (theirs.is_some() && !may_merge) {
             return Ok(false);
         }

@@ -23,13 +23,13 @@ use super::visit::Visit;
 use super::wire::{Envelope, Fields, Marker, read_body, strip_marker};
 use crate::app::in_browser;
 use crate::backend::client::Changes;
+use crate::backend::client::{Local, Mode};
+use crate::cookies::budget::MAX_PAYLOAD;
+use crate::cookies::request::{FETCH_SITE, SameSite};
 use crate::seal::blob_len;
 use crate::web::browser::Browser;
-use crate::web::budget::MAX_PAYLOAD;
 use crate::web::layer::{ClientLayer, Pending};
-use crate::web::request::{FETCH_SITE, SameSite};
 use crate::web::scope::scoped;
-use crate::web::transport::{Local, Mode};
 use crate::{Error, Result};
 
 /// How often a load or a merge starts over because another tab got in between.
@@ -360,6 +360,6 @@ impl Wrapper {
 /// For a request that brought no blob, and so has none to save.
 fn finish(browser: &Browser, mut response: Response) -> Result<Response> {
     save::take_unsaved(browser, false)?;
-    browser.save(response.headers_mut());
+    browser.write_headers(response.headers_mut());
     Ok(response)
 }

@@ -10,11 +10,11 @@ use http::header::SET_COOKIE;
 
 use super::foreign::cookies;
 use super::token::LIFETIME;
+use crate::backend::client::Local;
+use crate::cookies::SESSION_STORE;
+use crate::cookies::request::pairs;
 use crate::encoding::digest_key;
 use crate::web::browser::Browser;
-use crate::web::config::SESSION_STORE;
-use crate::web::request::pairs;
-use crate::web::transport::Local;
 
 const SUFFIX: &str = ".h";
 /// How many a browser holds, if it never comes for the responses.
@@ -69,7 +69,7 @@ impl Ticket<'_> {
 
     /// It also depends on the cookie that only a sign-in or a sign-out changes.
     fn value<'c>(&self, cookies: impl Iterator<Item = (&'c [u8], &'c [u8])>) -> String {
-        let session = self.browser.settings(SESSION_STORE).ok().map(|(_, store)| store);
+        let session = self.browser.settings(SESSION_STORE).ok();
         let name =
             session.filter(|store| store.session.is_some()).map(|it| it.spec.name.as_bytes());
         let identity = cookies.filter(|cookie| Some(cookie.0) == name).last().unwrap_or_default();

@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 use super::foreign::{cookies, is_foreign, keep_cookies};
 use super::wire::with_query;
 use crate::backend::client::Changes;
+use crate::backend::client::{Local, Tie};
 use crate::encoding::random_id;
 use crate::seal::{BlobHeader, Purpose};
 use crate::web::browser::Browser;
-use crate::web::transport::{Local, Tie};
 use crate::{Error, Result};
 
 /// The largest request or response body that can wait.

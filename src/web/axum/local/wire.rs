@@ -9,7 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, Uri};
 use serde::Serialize;
 
-use crate::web::transport::Local;
+use crate::backend::client::Local;
 use crate::{Error, Result};
 
 const MARKER: &str = "_sealstore=";

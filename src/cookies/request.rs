@@ -1,0 +1,119 @@
+//! What the stores need from a request. All of it may come from an attacker.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use http::header::{COOKIE, HeaderName};
+use http::{HeaderMap, HeaderValue, Method};
+
+/// When a browser sends a store along with a request that another site started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SameSite {
+    /// Never.
+    Strict,
+    /// When following a link, but not with a POST or from a frame. The default.
+    Lax,
+    /// Always. The application must then defend against cross-site request forgery itself.
+    None,
+}
+
+pub(crate) static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+pub(crate) static FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
+
+pub(crate) struct Incoming {
+    /// Apart from the rest, so that the usual single header costs no allocation.
+    first: Option<HeaderValue>,
+    rest: Vec<HeaderValue>,
+    source: Source,
+    /// Where the cookies are, found on first use.
+    index: OnceLock<Vec<Pair>>,
+}
+
+struct Pair {
+    /// 0 for `first`, and 1 for the start of `rest`.
+    header: usize,
+    name: Range<usize>,
+    value: Range<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    SameSiteOrUnknown,
+    CrossSiteLink,
+    CrossSite,
+}
+
+impl Incoming {
+    #[inline]
+    pub(crate) fn new(method: &Method, headers: &HeaderMap) -> Self {
+        let source = match headers.get(&FETCH_SITE) {
+            Some(site) if site == "cross-site" => {
+                let top_level = headers.get(&FETCH_DEST).is_none_or(|dest| dest == "document");
+                if top_level && method.is_safe() {
+                    Source::CrossSiteLink
+                } else {
+                    Source::CrossSite
+                }
+            }
+            _ => Source::SameSiteOrUnknown,
+        };
+        let mut incoming = Self { first: None, rest: Vec::new(), source, index: OnceLock::new() };
+        for header in headers.get_all(COOKIE) {
+            match incoming.first {
+                None => incoming.first = Some(header.clone()),
+                Some(_) => incoming.rest.push(header.clone()),
+            }
+        }
+        incoming
+    }
+
+    /// Whether a browser leaves a cookie with this attribute out of this request.
+    pub(crate) fn withholds(&self, same_site: SameSite) -> bool {
+        match same_site {
+            SameSite::Strict => self.source != Source::SameSiteOrUnknown,
+            SameSite::Lax => self.source == Source::CrossSite,
+            SameSite::None => false,
+        }
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (&self.first, &self.rest, self.source) == (&other.first, &other.rest, other.source)
+    }
+
+    pub(crate) fn cookies(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let first = self.first.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        self.index.get_or_init(|| self.find_cookies()).iter().map(move |pair| {
+            let header = pair.header.checked_sub(1).map_or(first, |at| self.rest[at].as_bytes());
+            (&header[pair.name.clone()], &header[pair.value.clone()])
+        })
+    }
+
+    fn find_cookies(&self) -> Vec<Pair> {
+        let mut index = Vec::with_capacity(8);
+        for (header, text) in
+            self.first.iter().chain(&self.rest).map(HeaderValue::as_bytes).enumerate()
+        {
+            let range = |part: &[u8]| {
+                let start = part.as_ptr().addr() - text.as_ptr().addr();
+                start..start + part.len()
+            };
+            index.extend(pairs(text).map(|(name, value)| Pair {
+                header,
+                name: range(name),
+                value: range(value),
+            }));
+        }
+        index
+    }
+}
+
+/// The names and values in a `Cookie` header, undecoded, so that no neighbour can spoil ours.
+pub(crate) fn pairs(header: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let mut start = 0;
+    memchr::memchr_iter(b';', header).chain([header.len()]).filter_map(move |end| {
+        let pair = &header[std::mem::replace(&mut start, end + 1)..end];
+        let equals = pair.iter().position(|&byte| byte == b'=')?;
+        Some((pair[..equals].trim_ascii(), pair[equals + 1..].trim_ascii()))
+    })
+}

@@ -1,0 +1,167 @@
+//! Where sessions are kept. This is the one place that acts on the difference, with
+//! [`hand_over`](super::hand_over).
+
+use super::home::Home;
+use super::lists::Lists;
+use super::model::{Candidate, Claim, OnServer, Place, Snapshot, Stored};
+use super::policy::Policy;
+use super::server::Server;
+use crate::clock::CLOCK_MARGIN;
+use crate::state::revocation::Target;
+use crate::{Result, Timestamp};
+
+#[derive(Clone)]
+pub(super) enum Backing {
+    /// The browser holds the whole session.
+    Browser,
+    /// The browser holds only its id.
+    Server(Server),
+}
+
+/// How much of what the request has found out is asked again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Refresh {
+    Nothing,
+    FromStore,
+    FromStoreAndAccount,
+}
+
+/// What has become of a renewal.
+pub(super) enum Renewed {
+    NotDue,
+    /// The device list should hear of it.
+    InBrowser,
+    OnServer,
+    /// The session's record has gone.
+    Gone,
+}
+
+impl Backing {
+    pub(super) fn place(&self) -> Place {
+        match self {
+            Self::Browser => Place::Browser,
+            Self::Server(_) => Place::Server,
+        }
+    }
+
+    pub(super) fn server(&self) -> Option<&Server> {
+        match self {
+            Self::Browser => None,
+            Self::Server(server) => Some(server),
+        }
+    }
+
+    /// What a new session's record says of itself, if it has one on a server.
+    pub(super) fn new_record(&self) -> Option<OnServer> {
+        self.server().map(|server| OnServer { is_listed: false, revision: server.next_revision(0) })
+    }
+
+    /// The session that `stored` stands for, valid or not. `known` is what the request has seen of
+    /// it before.
+    pub(super) async fn load(
+        &self,
+        home: &Home,
+        policy: &Policy,
+        stored: Stored,
+        known: Option<&Snapshot>,
+        refresh: Refresh,
+        now: Timestamp,
+    ) -> Result<Option<Snapshot>> {
+        let (server, handle) = match (self, stored) {
+            (Self::Browser, Stored::Whole(session)) => return Ok(Some(session)),
+            (Self::Server(server), Stored::Handle(handle)) => (server, handle),
+            // Sessions have moved to a server, or from one.
+            _ => return Ok(None),
+        };
+        if refresh == Refresh::Nothing {
+            if let Some(known) = known {
+                return Ok(Some(known.clone()));
+            }
+            // If it is due, another node may have renewed it, which only the store knows.
+            if let Some(copy) = server.cached(&handle.id, || home.revision(&handle.id), now).await
+                && !policy.is_due(&copy.identity, copy.activity, now)
+            {
+                return Ok(Some(copy));
+            }
+        }
+        Box::pin(server.read_and_keep(&handle.id, now)).await
+    }
+
+    /// Stores a new anonymous session.
+    pub(super) async fn start(
+        &self,
+        home: &Home,
+        policy: &Policy,
+        new: Snapshot,
+    ) -> Result<Snapshot> {
+        let new = match self {
+            Self::Browser => new,
+            Self::Server(server) => server.create(new).await?,
+        };
+        home.start(policy, new).await
+    }
+
+    /// Stores `new` in place of `base`. `None` means that another request has changed or ended it.
+    pub(super) async fn save(
+        &self,
+        home: &Home,
+        policy: &Policy,
+        candidate: Candidate,
+        base: &Snapshot,
+        new: Snapshot,
+        now: Timestamp,
+    ) -> Result<Option<Snapshot>> {
+        match self {
+            Self::Browser => home.write(policy, candidate, base, new, now).await,
+            Self::Server(server) => {
+                let written = Box::pin(server.write_next(new)).await?;
+                Ok(written.inspect(|written| home.note_write(policy, candidate, written, now)))
+            }
+        }
+    }
+
+    /// Records that the browser is active, if that is due.
+    pub(super) async fn renew(
+        &self,
+        home: &Home,
+        policy: &Policy,
+        candidate: Candidate,
+        session: &mut Snapshot,
+        now: Timestamp,
+    ) -> Result<Renewed> {
+        let mut renewed = Renewed::NotDue;
+        if let Self::Server(server) = self
+            && policy.is_due(&session.identity, session.activity, now)
+        {
+            match Box::pin(server.renew(session, policy.activity(&session.identity, now))).await {
+                Ok(Some(stored)) => (*session, renewed) = (stored, Renewed::OnServer),
+                Ok(None) => return Ok(Renewed::Gone),
+                Err(error) => tracing::warn!(%error, "could not renew a session"),
+            }
+        }
+        let has_renewed = home.renew(policy, candidate, session, now).await?;
+        if let Self::Browser = self {
+            if has_renewed || policy.is_due(&session.identity, session.activity, now) {
+                session.activity = policy.activity(&session.identity, now);
+            }
+            if has_renewed {
+                renewed = Renewed::InBrowser;
+            }
+        }
+        Ok(renewed)
+    }
+
+    /// Makes a session's id useless on every node, as far as the settings allow.
+    pub(super) async fn end(&self, lists: &Lists, claim: &Claim, now: Timestamp) -> Result<()> {
+        if let (Self::Server(server), Place::Server) = (self, claim.place) {
+            return server.delete(&claim.id).await;
+        }
+        let Some(list) = lists.main() else { return Ok(()) };
+        let target = Target::session(&claim.id);
+        // Anyone can make anonymous sessions, so those must not fill the list.
+        if claim.is_anonymous || now >= claim.ends + CLOCK_MARGIN || lists.has(target) {
+            return Ok(());
+        }
+        list.add(target, claim.ends).await
+    }
+}

@@ -1,0 +1,401 @@
+//! A user's sessions, in one record. Its version decides races between nodes.
+//!
+//! The record only says which sessions there may be. Whether one is alive is judged as for a
+//! request, so an entry that is left over does no harm.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::info::Device;
+use super::judge::{Fact, Standing, Verdict, judge};
+use super::model::{Activity, Claim, Contents, Identity, Snapshot};
+use super::notes::Notes;
+use super::policy::WhenFull;
+use super::proof::Registration;
+use super::settings::{MAX_LISTED, Settings};
+use crate::clock::{CLOCK_MARGIN, MINUTE};
+use crate::encoding::{digest_key, to_json};
+use crate::storage::contexts::SESSIONS_BY_USER as CONTEXT;
+use crate::storage::{Backoff, Version, replace};
+use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
+
+/// What an entry takes with a long label, unless much of that must be escaped.
+const ENTRY_BYTES: usize = 512;
+/// The requests of one page all renew at once, and one write will do for them.
+const SAME_MOMENT: Duration = Duration::from_secs(1);
+
+pub(super) struct DeviceList<'a> {
+    settings: &'a Settings,
+    store: &'a Arc<dyn ServerStorage>,
+    user: &'a str,
+    /// The account's credential, if it is known. Sessions from before it changed are over.
+    credential: Option<&'a str>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Page {
+    /// The oldest first.
+    sessions: Vec<Entry>,
+    /// A session that began by then and is not listed has been ended.
+    cut: Option<Timestamp>,
+    /// When the sessions' own records were last read.
+    checked: Option<Timestamp>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    id: String,
+    created: Timestamp,
+    ends: Timestamp,
+    stamp: u64,
+    remembered: bool,
+    /// For a session on a server, its own record has the latest.
+    activity: Activity,
+    label: String,
+    notes: Notes,
+}
+
+/// What has become of a session that was to be listed.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Listing {
+    Listed,
+    /// The list is full, and there is no limit.
+    Unlisted,
+    Ended,
+}
+
+/// How a new session joins the list.
+pub(super) struct Admission<'a> {
+    pub(super) new: &'a Snapshot,
+    /// With `None`, it takes that of the session which it replaces.
+    pub(super) label: Option<&'a str>,
+    /// The ids of the browser's earlier sessions. They take no room, but stay listed until they
+    /// have ended.
+    pub(super) replaces: &'a [&'a str],
+    /// The session that has asked for all others to end.
+    pub(super) ends_all_others: Option<&'a Snapshot>,
+}
+
+impl Listing {
+    pub(super) fn standing(self) -> Standing {
+        if self == Self::Ended { Standing::Ended } else { Standing::Good }
+    }
+}
+
+impl Entry {
+    fn new(session: &Snapshot, label: &str) -> Result<Self> {
+        let Identity { id, created, ends, stamp, is_remembered, .. } = &*session.identity;
+        Ok(Self {
+            id: id.to_string(),
+            created: *created,
+            ends: *ends,
+            stamp: *stamp,
+            remembered: *is_remembered,
+            activity: session.activity,
+            label: label.into(),
+            notes: Notes::of(session)?,
+        })
+    }
+
+    /// As much of its session as it tells.
+    fn session(&self, user: &str) -> Result<Snapshot> {
+        let identity = Identity {
+            id: self.id.as_str().into(),
+            created: self.created,
+            ends: self.ends,
+            stamp: self.stamp,
+            user: Some(user.into()),
+            binding: None,
+            is_remembered: self.remembered,
+        };
+        let mut contents = Contents::default();
+        self.notes.put(&mut contents)?;
+        Ok(Snapshot {
+            identity: Arc::new(identity),
+            contents: Arc::new(contents),
+            activity: self.activity,
+            version: None,
+            on_server: None,
+        })
+    }
+
+    fn show(self, current: Option<&str>, settings: &Settings) -> Device {
+        let bound =
+            settings.registration(&self.id, &self.notes, self.created) != Registration::None;
+        let Self { id, label, created, remembered, activity, .. } = self;
+        let current = Some(&*id) == current;
+        Device { id, label, created, last_seen: activity.seen, current, remembered, bound }
+    }
+}
+
+impl Page {
+    fn has(&self, id: &str) -> bool {
+        self.sessions.iter().any(|entry| entry.id == id)
+    }
+
+    fn has_cut(&self, session: &Snapshot) -> bool {
+        !self.has(session.id())
+            && (session.is_listed() || self.cut >= Some(session.identity.created))
+    }
+}
+
+impl<'a> DeviceList<'a> {
+    /// `None` if sessions are not listed.
+    pub(super) fn of(
+        settings: &'a Settings,
+        user: &'a str,
+        credential: Option<&'a str>,
+    ) -> Option<Self> {
+        settings.device_store().map(|store| Self { settings, store, user, credential })
+    }
+
+    /// [`of`](Self::of), for a call that cannot do without.
+    pub(super) fn required(
+        settings: &'a Settings,
+        user: &'a str,
+        credential: Option<&'a str>,
+    ) -> Result<Self> {
+        Self::of(settings, user, credential).ok_or_else(|| {
+            Error::Unsupported(
+                "this needs `Sessions::list_devices` or `Sessions::on_server`".into(),
+            )
+        })
+    }
+
+    async fn read(&self) -> Result<(Page, Option<Version>)> {
+        let record = self.store.read_json(CONTEXT, &digest_key([self.user])).await?;
+        Ok(record.map_or_else(Default::default, |record| (record.value, Some(record.version))))
+    }
+
+    /// `false` means that the record has changed since it was `seen`.
+    async fn write(&self, page: &Page, seen: Option<Version>) -> Result<bool> {
+        let longest = self.settings.policy.longest();
+        let ends = page.sessions.iter().map(|entry| entry.ends);
+        let last = ends.chain(page.cut.map(|cut| cut + longest)).max();
+        let expires = Some(last.unwrap_or(self.store.now()) + CLOCK_MARGIN);
+        let key = digest_key([self.user]);
+        let text = to_json(page)?;
+        Ok(replace(self.store, CONTEXT, &key, &text, expires, seen).await?.is_some())
+    }
+
+    /// The entry as its session now stands, unless that is over.
+    async fn alive(&self, entry: Entry) -> Result<Option<Entry>> {
+        let now = self.store.now();
+        let entry = match self.settings.backing.server() {
+            None => entry,
+            Some(server) => match server.read(&entry.id, now).await? {
+                Some(found) => Entry::new(&found, &entry.label)?,
+                None => return Ok(None),
+            },
+        };
+        let session = entry.session(self.user)?;
+        let targets = self.settings.lists.targets(&session.identity);
+        let mut facts = self.settings.facts_at_hand(targets.as_ref(), Some(entry.activity), now);
+        if let Some(credential) = self.credential {
+            facts.account = Fact::Known(Some(credential.into()));
+        }
+        Ok((judge(&self.settings.policy, &session, &facts) == Verdict::Valid).then_some(entry))
+    }
+
+    async fn living(&self, entries: Vec<Entry>) -> Result<Vec<Entry>> {
+        let checks: Vec<_> = entries.into_iter().map(|entry| self.alive(entry)).collect();
+        let checked: Vec<_> = stream::iter(checks).buffered(8).try_collect().await?;
+        Ok(checked.into_iter().flatten().collect())
+    }
+
+    /// Drops the entries of sessions that are over, and says whether the page is worth writing.
+    async fn prune(&self, page: &mut Page) -> Result<bool> {
+        let now = self.store.now();
+        let room = self.room().min(self.capacity());
+        page.sessions.retain(|entry| entry.ends + CLOCK_MARGIN > now);
+        // On a server each entry costs a read.
+        let is_due = self.settings.policy.limit.is_some() || page.checked < Some(now - MINUTE);
+        if self.is_on_server() && (page.sessions.len() < room || !is_due) {
+            return Ok(false);
+        }
+        if self.settings.policy.limit.is_some() {
+            self.settings.lists.catch_up().await?;
+        }
+        // A credential from before the page was read would take newer sessions for ended.
+        if let (Some(credential), Some(ask)) = (self.credential, &self.settings.account)
+            && page.sessions.iter().any(|entry| !entry.notes.is_for(&entry.id, credential))
+            && ask(self.user.into()).await?.as_deref() != Some(credential)
+        {
+            return Err(Error::NotSignedIn);
+        }
+        page.sessions = self.living(std::mem::take(&mut page.sessions)).await?;
+        page.checked = Some(now);
+        Ok(self.is_on_server())
+    }
+
+    /// How many entries the store's largest value is taken to hold.
+    fn capacity(&self) -> usize {
+        (self.store.capabilities().max_value_bytes / ENTRY_BYTES).clamp(1, MAX_LISTED)
+    }
+
+    fn room(&self) -> usize {
+        self.settings.policy.limit.map_or(self.capacity(), |(limit, _)| limit)
+    }
+
+    fn is_on_server(&self) -> bool {
+        self.settings.backing.server().is_some()
+    }
+
+    async fn end(&self, entry: &Entry) -> Result<()> {
+        let Settings { backing, lists, .. } = self.settings;
+        let id = entry.id.as_str().into();
+        let claim = Claim { id, ends: entry.ends, place: backing.place(), is_anonymous: false };
+        backing.end(lists, &claim, self.store.now()).await
+    }
+
+    /// Puts `new` at `at`. Sessions are ended before they leave the page, so the limit holds even
+    /// if the page is never written.
+    async fn place(&self, page: &mut Page, new: Entry, at: usize) -> Result<Listing> {
+        let excess = (page.sessions.len() + 1).saturating_sub(self.room());
+        match self.settings.policy.limit {
+            _ if excess == 0 => page.sessions.insert(at, new),
+            None => return Ok(Listing::Unlisted),
+            Some((_, WhenFull::EndOldest)) if at >= excess => {
+                page.sessions.insert(at, new);
+                for oldest in page.sessions.drain(..excess).collect::<Vec<_>>() {
+                    self.end(&oldest).await?;
+                }
+            }
+            Some(_) => return Ok(Listing::Ended),
+        }
+        Ok(Listing::Listed)
+    }
+
+    /// Lists a new session, if there is room.
+    pub(super) async fn admit(&self, admission: Admission<'_>) -> Result<Listing> {
+        let Admission { new, label, replaces, ends_all_others } = admission;
+        let mut backoff = Backoff::default();
+        loop {
+            let (mut page, seen) = self.read().await?;
+            // With a revocation list, that has decided between two who ask at once.
+            if self.settings.lists.main().is_none()
+                && ends_all_others.is_some_and(|it| page.has_cut(it))
+            {
+                return Err(Error::NotSignedIn);
+            }
+            let is_replaced = |entry: &mut Entry| replaces.contains(&&*entry.id);
+            let replaced = page.sessions.extract_if(.., is_replaced).collect::<Vec<_>>();
+            let label = label.or(replaced.last().map(|it| &*it.label)).unwrap_or_default();
+            if ends_all_others.is_some() {
+                for other in std::mem::take(&mut page.sessions) {
+                    if self.is_on_server() {
+                        self.end(&other).await?;
+                    }
+                }
+                page.cut = page.cut.max(Some(self.store.now()));
+            }
+            let has_changed = self.prune(&mut page).await?;
+            let last = page.sessions.len();
+            let listing = self.place(&mut page, Entry::new(new, label)?, last).await?;
+            if listing == Listing::Ended {
+                return Err(Error::TooManySessions);
+            }
+            if ends_all_others.is_none() {
+                page.sessions.splice(..0, replaced);
+            }
+            if listing == Listing::Unlisted && !has_changed {
+                return Ok(listing);
+            }
+            let may_stay_out = self.settings.policy.limit.is_none() && ends_all_others.is_none();
+            match self.write(&page, seen).await {
+                Ok(true) => return Ok(listing),
+                Ok(false) => backoff.wait().await?,
+                Err(Error::TooLarge { .. }) if may_stay_out => return Ok(Listing::Unlisted),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Records a session's activity. One that the list lacks joins it, as far as the limit allows.
+    pub(super) async fn visit(&self, session: &Snapshot) -> Result<Listing> {
+        let mut backoff = Backoff::default();
+        loop {
+            let (mut page, seen) = self.read().await?;
+            if let Some(entry) = page.sessions.iter_mut().find(|entry| entry.id == session.id()) {
+                let old = entry.activity;
+                let new = session.activity;
+                if self.is_on_server()
+                    || (new.seen < old.seen + SAME_MOMENT && new.until < old.until + SAME_MOMENT)
+                {
+                    return Ok(Listing::Listed);
+                }
+                entry.activity = new;
+            } else {
+                let entry = Entry::new(session, "")?;
+                let mut listing = Listing::Ended;
+                let has_changed = self.prune(&mut page).await?;
+                // The limit may have ended it a moment ago, on another node.
+                if self.settings.has_ended(session, None, self.store.now()) {
+                    return Ok(Listing::Ended);
+                }
+                if !(self.is_on_server() && page.has_cut(session)) {
+                    let at = page.sessions.partition_point(|other| other.created <= entry.created);
+                    listing = self.place(&mut page, entry.clone(), at).await?;
+                }
+                match listing {
+                    Listing::Listed => {}
+                    Listing::Ended => return self.end(&entry).await.map(|()| listing),
+                    Listing::Unlisted if has_changed => {
+                        _ = self.write(&page, seen).await;
+                        return Ok(listing);
+                    }
+                    Listing::Unlisted => return Ok(listing),
+                }
+            }
+            match self.write(&page, seen).await {
+                Ok(true) => return Ok(Listing::Listed),
+                Ok(false) => backoff.wait().await?,
+                // A full store must not stop requests that only read.
+                Err(error) => {
+                    tracing::warn!(%error, "could not list a session");
+                    return Ok(Listing::Unlisted);
+                }
+            }
+        }
+    }
+
+    /// Takes sessions that have ended off the list.
+    pub(super) async fn unlist(&self, ids: &[&str]) {
+        if !ids.is_empty()
+            && let Ok((mut page, seen)) = self.read().await
+            && ids.iter().any(|id| page.has(id))
+        {
+            page.sessions.retain(|entry| !ids.contains(&&*entry.id));
+            _ = self.write(&page, seen).await;
+        }
+    }
+
+    /// Ends one of the user's sessions.
+    pub(super) async fn sign_out(&self, id: &str) -> Result<()> {
+        let mut entries = self.read().await?.0.sessions;
+        entries.retain(|entry| entry.id == id);
+        let entry = self.living(entries).await?.pop().ok_or(Error::NotFound)?;
+        self.end(&entry).await?;
+        self.unlist(&[id]).await;
+        Ok(())
+    }
+
+    /// The live sessions, the oldest first. They include `current`, even if it is not listed.
+    pub(super) async fn devices(&self, current: Option<&Snapshot>) -> Result<Vec<Device>> {
+        self.settings.lists.catch_up().await?;
+        let mut entries = self.living(self.read().await?.0.sessions).await?;
+        if let Some(own) = current.filter(|own| entries.iter().all(|it| it.id != own.id())) {
+            entries.push(Entry::new(own, "")?);
+        }
+        let current = current.map(Snapshot::id);
+        Ok(entries.into_iter().map(|entry| entry.show(current, self.settings)).collect())
+    }
+
+    /// The activity on record for a session in cookies.
+    pub(super) async fn activity(&self, id: &str) -> Result<Option<Activity>> {
+        Ok(self.read().await?.0.sessions.iter().find(|it| it.id == id).map(|it| it.activity))
+    }
+}

@@ -1,0 +1,99 @@
+//! What the revocation lists say of a session.
+
+use super::judge::{Fact, Standing};
+use super::model::Identity;
+use crate::Result;
+use crate::state::revocation::{Revocations, Target, Verdict};
+
+/// None or one, unless nested layers have one each. A session must stand in all of them.
+#[derive(Clone, Default)]
+pub(super) struct Lists(Vec<Revocations>);
+
+/// The digests under which a session can be revoked. A request works them out once.
+#[derive(Clone, Copy)]
+pub(super) struct Targets {
+    session: Target,
+    user: Option<Target>,
+    stamp: u64,
+}
+
+impl Lists {
+    pub(super) fn of(list: Revocations) -> Self {
+        Self(vec![list])
+    }
+
+    pub(super) fn within(&self, outer: &Self) -> Self {
+        let further = self.0.iter().filter(|own| !outer.0.iter().any(|list| list.is(own)));
+        Self(outer.0.iter().chain(further).cloned().collect())
+    }
+
+    /// The one in which endings are recorded.
+    pub(super) fn main(&self) -> Option<&Revocations> {
+        self.0.first()
+    }
+
+    pub(super) fn all(&self) -> &[Revocations] {
+        &self.0
+    }
+
+    /// `None` if there is no list to look them up in.
+    pub(super) fn targets(&self, session: &Identity) -> Option<Targets> {
+        self.main().map(|_| Targets {
+            session: Target::session(&session.id),
+            user: session.user.as_deref().map(Target::user),
+            stamp: session.stamp,
+        })
+    }
+
+    /// What this node's copies say. It is missing if one of them must be refreshed first.
+    pub(super) fn standing(&self, targets: Option<&Targets>) -> Fact<Standing> {
+        let Some(targets) = targets else { return Fact::Waived };
+        let mut standing = Fact::Known(Standing::Good);
+        for list in &self.0 {
+            match targets.look_up(list) {
+                Verdict::Valid => {}
+                Verdict::Ended => return Fact::Known(Standing::Ended),
+                Verdict::NeedsRefresh | Verdict::Unknown => standing = Fact::Missing,
+            }
+        }
+        standing
+    }
+
+    /// The answer, by fresh copies.
+    pub(super) async fn ask(&self, targets: Option<&Targets>) -> Result<Fact<Standing>> {
+        let Some(targets) = targets else { return Ok(Fact::Waived) };
+        self.catch_up().await?;
+        let is_good =
+            |list| matches!(targets.look_up(list), Verdict::Valid | Verdict::NeedsRefresh);
+        Ok(Fact::Known(if self.0.iter().all(is_good) { Standing::Good } else { Standing::Ended }))
+    }
+
+    pub(super) async fn catch_up(&self) -> Result<()> {
+        for list in &self.0 {
+            list.catch_up().await?;
+        }
+        Ok(())
+    }
+
+    /// The stamp for a session that begins now.
+    pub(super) fn stamp_for(&self, user: Option<&str>) -> u64 {
+        self.0.iter().map(|list| list.stamp_for(user)).max().unwrap_or(0)
+    }
+
+    /// Whether the main list has an entry for `target`, as far as this node knows.
+    pub(super) fn has(&self, target: Target) -> bool {
+        self.main().is_some_and(|list| list.judge(&[(target, 0)], None) == Verdict::Ended)
+    }
+}
+
+impl Targets {
+    fn look_up(&self, list: &Revocations) -> Verdict {
+        // A sweep ends only the sessions that began before it.
+        let everyone = (Target::everyone(), self.stamp);
+        let session = (self.session, 0);
+        match self.user {
+            Some(user) => list.judge(&[everyone, session, (user, self.stamp)], Some(self.stamp)),
+            None => list.judge(&[everyone, session], Some(self.stamp)),
+        }
+    }
+}

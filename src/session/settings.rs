@@ -1,0 +1,252 @@
+//! All that a [`Sessions`](super::Sessions) holds: its policy, and the services that it asks.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::backing::Backing;
+use super::cookies::{Extras, Names};
+use super::judge::{Fact, Facts, Standing, Verdict, judge};
+use super::lists::{Lists, Targets};
+use super::model::{Activity, Snapshot};
+use super::policy::Policy;
+use super::server::CacheLimits;
+use crate::clock::{DAY, SECOND};
+use crate::cookies::CookieSpec;
+use crate::state::check_lifetime;
+use crate::{Error, Result, ServerStorage, Timestamp};
+
+/// The most sessions on one user's device list.
+pub(super) const MAX_LISTED: usize = 100;
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub(super) policy: Policy,
+    pub(super) backing: Backing,
+    pub(super) lists: Lists,
+    pub(super) cache: Option<CacheLimits>,
+    /// Where the device lists are, if sessions are in cookies.
+    pub(super) devices: Option<Arc<dyn ServerStorage>>,
+    pub(super) account: Option<Arc<CredentialOf>>,
+    /// Whether a layer further out may accept a session that these settings refuse.
+    pub(super) is_nested: bool,
+}
+
+/// Gives `None` for an account that may not sign in.
+type CredentialOf = dyn Fn(String) -> BoxFuture<'static, Result<Option<String>>> + Send + Sync;
+
+impl Settings {
+    pub(super) fn new() -> Self {
+        Self {
+            policy: Policy::DEFAULT,
+            backing: Backing::Browser,
+            lists: Lists::default(),
+            cache: None,
+            devices: None,
+            account: None,
+            is_nested: false,
+        }
+    }
+
+    /// These settings for a session that `outer` serves too. They can only add to its checks.
+    pub(crate) fn within(self: &Arc<Self>, outer: &Arc<Self>) -> Result<Arc<Self>> {
+        if Arc::ptr_eq(self, outer) {
+            return Ok(self.clone());
+        }
+        // The outermost layer alone answers a device's calls, and sets room aside for them.
+        if self.binds_devices() != outer.binds_devices() {
+            return Err(Error::Config(
+                "either every `Sessions` that reads one session has `bind_devices`, or none has"
+                    .into(),
+            ));
+        }
+        let keeper = if outer.backing.server().is_some() { outer } else { self };
+        Ok(Arc::new(Self {
+            policy: self.policy.within(&outer.policy),
+            backing: keeper.backing.clone(),
+            lists: self.lists.within(&outer.lists),
+            cache: keeper.cache,
+            devices: outer.devices.clone().or_else(|| self.devices.clone()),
+            account: match (self.account.clone(), outer.account.clone()) {
+                (Some(own), Some(outer)) if !Arc::ptr_eq(&own, &outer) => {
+                    Some(agreeing(own, outer))
+                }
+                (own, outer) => own.or(outer),
+            },
+            is_nested: true,
+        }))
+    }
+
+    pub(crate) fn binds_devices(&self) -> bool {
+        self.policy.proof_lifetime.is_some()
+    }
+
+    pub(crate) fn remembers(&self) -> bool {
+        self.policy.remember_for.is_some()
+    }
+
+    /// The cookies that sessions with these settings have in `store`.
+    pub(crate) fn names(&self, store: &CookieSpec, across_sites: String) -> Result<Names> {
+        let extras =
+            Extras { has_cache: self.cache.is_some(), checks_account: self.account.is_some() };
+        Names::new(store, across_sites, &self.policy, extras)
+    }
+
+    /// Where each user's device list is.
+    pub(super) fn device_store(&self) -> Option<&Arc<dyn ServerStorage>> {
+        self.backing.server().map(|server| &server.store).or(self.devices.as_ref())
+    }
+
+    /// The store through which an ending reaches every node. Without one, ending a session only
+    /// removes its cookies.
+    pub(super) fn shared_store(&self) -> Option<&Arc<dyn ServerStorage>> {
+        let on_server = self.backing.server().map(|server| &server.store);
+        on_server.or(self.lists.main().map(|list| list.store()))
+    }
+
+    /// The account's credential, if accounts are checked. It fails if the account may not sign in.
+    pub(super) async fn credential(&self, user: &str) -> Result<Option<String>> {
+        let Some(ask) = &self.account else { return Ok(None) };
+        ask(user.into()).await?.ok_or(Error::NotSignedIn).map(Some)
+    }
+
+    /// The facts that this node has without waiting. A session is given the benefit of any doubt.
+    pub(super) fn facts_at_hand(
+        &self,
+        targets: Option<&Targets>,
+        activity: Option<Activity>,
+        now: Timestamp,
+    ) -> Facts<'static> {
+        let revocation = match self.lists.standing(targets) {
+            Fact::Missing => Fact::Known(Standing::Good),
+            known => known,
+        };
+        Facts { revocation, ..Facts::at(now, activity) }
+    }
+
+    /// Whether the session is known to be over. Without `activity`, the idle timeout is left out.
+    pub(super) fn has_ended(
+        &self,
+        session: &Snapshot,
+        activity: Option<Activity>,
+        now: Timestamp,
+    ) -> bool {
+        let targets = self.lists.targets(&session.identity);
+        let facts = self.facts_at_hand(targets.as_ref(), activity, now);
+        judge(&self.policy, session, &facts) != Verdict::Valid
+    }
+
+    /// Whether a session that no request has brought is alive, by a fresh enough revocation list.
+    pub(super) async fn is_alive(&self, session: &Snapshot, now: Timestamp) -> Result<bool> {
+        let targets = self.lists.targets(&session.identity);
+        let mut facts = Facts::at(now, Some(session.activity));
+        facts.revocation = self.lists.standing(targets.as_ref());
+        if let Verdict::Ask(_) = judge(&self.policy, session, &facts) {
+            facts.revocation = self.lists.ask(targets.as_ref()).await?;
+        }
+        Ok(judge(&self.policy, session, &facts) == Verdict::Valid)
+    }
+
+    /// Checks the settings, and returns the longest that an ordinary session lasts.
+    pub(crate) fn check(&self) -> Result<Duration> {
+        let policy = &self.policy;
+        let refuse = |why: &str| Err(Error::Config(why.into()));
+        for timeout in [policy.remember_for, policy.remembered_idle].into_iter().flatten() {
+            check_lifetime("a remembered session's timeout", timeout)?;
+        }
+        if policy.remembered_idle.is_some() && policy.remember_for.is_none() {
+            return refuse("`remembered_idle_timeout` needs `remember_for`");
+        }
+        if let Some(lifetime) = policy.proof_lifetime {
+            if self.shared_store().is_none() {
+                return refuse(
+                    "`bind_devices` needs `revocations` or `on_server`, or a copy of the cookies from before a registration would go on working",
+                );
+            }
+            if !(SECOND..=DAY).contains(&lifetime) {
+                return refuse("a device's proof must last from 1 second to 1 day");
+            }
+        }
+        self.cache.map_or(Ok(()), CacheLimits::check)?;
+        if self.cache.is_some() && self.backing.server().is_none() {
+            return refuse(
+                "`cache` needs `on_server`; sessions in cookies make no round trip anyway",
+            );
+        }
+        if self.devices.is_some() && self.shared_store().is_none() {
+            return refuse("`list_devices` needs `revocations`, or no device could be signed out");
+        }
+        if let Some((limit, _)) = policy.limit {
+            if !(1..=MAX_LISTED).contains(&limit) {
+                return refuse("the limit on a user's sessions must be from 1 to 100");
+            }
+            if !policy.lists_devices {
+                return refuse("a limit on a user's sessions needs `list_devices` or `on_server`");
+            }
+        }
+        check_lifetime("the idle timeout", policy.idle)?;
+        check_lifetime("the absolute timeout", policy.absolute)
+    }
+
+    /// Warns of settings that defeat each other. `persistent` is the lifetime of a `session` store
+    /// that outlasts the browser's closing.
+    pub(crate) fn warn(&self, persistent: Option<Duration>) {
+        let Policy { idle, absolute, remember_for, remembered_idle, .. } = self.policy;
+        if idle > absolute {
+            tracing::warn!(
+                ?idle,
+                ?absolute,
+                "the absolute timeout ends sessions before the idle timeout can; raise `absolute_timeout`, or use `remember_for`"
+            );
+        }
+        if remember_for.is_some_and(|it| it < absolute)
+            || remembered_idle.is_some_and(|it| it < idle)
+        {
+            tracing::warn!(
+                "remembered sessions end sooner than ordinary ones; raise their timeouts"
+            );
+        }
+        if persistent.is_some() && remember_for.is_some() {
+            tracing::warn!(
+                "the `session` store is persistent, so sessions outlast the browser even without `remember`; use `StoreConfig::session`"
+            );
+        } else if persistent.is_some_and(|it| it > absolute || (it > DAY && idle < DAY)) {
+            tracing::warn!(
+                ?idle,
+                ?absolute,
+                "the timeouts end sessions long before their persistent `session` store does; to keep users signed in, use `remember_for`"
+            );
+        }
+        if self.policy.limit.is_some()
+            && self.device_store().is_some_and(|it| it.capabilities().may_evict)
+        {
+            tracing::warn!(
+                "the store may evict a user's list of sessions, and the limit then starts afresh"
+            );
+        }
+    }
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sessions")
+            .field("on_server", &self.backing.server().is_some())
+            .field("idle", &self.policy.idle)
+            .field("absolute", &self.policy.absolute)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A session keeps the fingerprint of one credential, so two checks must give the same.
+fn agreeing(one: Arc<CredentialOf>, other: Arc<CredentialOf>) -> Arc<CredentialOf> {
+    Arc::new(move |user| {
+        let first = one(user.clone());
+        let second = other(user);
+        Box::pin(async move {
+            let credential = first.await?;
+            Ok(second.await?.filter(|same| Some(same) == credential.as_ref()))
+        })
+    })
+}

@@ -1,0 +1,63 @@
+//! What an application says about a sign-in.
+
+use std::fmt;
+
+const MAX_LABEL: usize = 200;
+
+/// A sign-in with options, for [`Session::sign_in_with`](super::Session::sign_in_with).
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct SignIn<'a> {
+    pub(super) user: &'a str,
+    pub(super) remember: bool,
+    pub(super) label: Option<&'a str>,
+    pub(super) method: Option<&'a str>,
+    pub(super) credential: Option<&'a str>,
+}
+
+impl<'a> SignIn<'a> {
+    /// An ordinary sign-in of `user`.
+    pub fn new(user: &'a str) -> Self {
+        Self { user, remember: false, label: None, method: None, credential: None }
+    }
+
+    /// Whether the session outlasts the browser's closing. That needs
+    /// [`Sessions::remember_for`](super::Sessions::remember_for).
+    pub fn remember(self, remember: bool) -> Self {
+        Self { remember, ..self }
+    }
+
+    /// What the list of devices calls the session, such as its `User-Agent`. The first 200 bytes
+    /// are kept.
+    pub fn label(self, label: &'a str) -> Self {
+        Self { label: Some(&label[..label.floor_char_boundary(MAX_LABEL)]), ..self }
+    }
+
+    /// Records that the user has just authenticated by `method`, such as `password`.
+    pub fn method(self, method: &'a str) -> Self {
+        Self { method: Some(method), ..self }
+    }
+
+    /// The password hash that was checked, for [`check_account`](super::Sessions::check_account).
+    /// The sign-in fails with [`Error::NotSignedIn`] if the account has another by now. Without
+    /// this, a password that has changed in between counts.
+    pub fn credential(self, credential: &'a str) -> Self {
+        Self { credential: Some(credential), ..self }
+    }
+}
+
+impl fmt::Debug for SignIn<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SignIn").field("remember", &self.remember).finish_non_exhaustive()
+    }
+}
+
+/// Why a browser gets a signed-in session under a new id.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Occasion {
+    SignIn,
+    /// Its user has authenticated again, so it starts afresh. The earlier session must still stand.
+    Reauthentication,
+    /// It goes on as it was, and its user's other sessions end. The earlier one must still stand.
+    EndingOthers,
+}

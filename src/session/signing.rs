@@ -1,0 +1,246 @@
+//! Signing in and out: one session, or none, takes the place of those that a browser holds.
+
+use super::backing::Refresh;
+use super::cookies::Survey;
+use super::current::ProofState;
+use super::device_list::DeviceList;
+use super::hand_over::Replacement;
+use super::judge::began_with;
+use super::model::{Candidate, Identity, Place, Snapshot};
+use super::moves;
+use super::sign_in::{Occasion, SignIn};
+use super::turn::Turn;
+use crate::encoding::random_id;
+use crate::state::check_name;
+use crate::storage::UnknownKey;
+use crate::{Error, Result};
+
+impl Turn<'_> {
+    pub(super) async fn sign_in(&mut self, terms: SignIn<'_>) -> Result<Snapshot> {
+        self.check_terms(terms)?;
+        let credential = self.settings.credential(terms.user).await?;
+        if credential.as_deref().zip(terms.credential).is_some_and(|(now, checked)| now != checked)
+        {
+            return Err(Error::NotSignedIn);
+        }
+        let mut survey = self.survey().await?;
+        moves::add_successors(self.settings, &mut survey.claims).await?;
+        let earlier = match self.find_afresh().await? {
+            None => self.swept(terms.user).await?,
+            found => found,
+        };
+        let identity = self.identity_for(random_id(), terms);
+        let replacement =
+            Replacement { occasion: Occasion::SignIn, terms, credential, earlier, survey };
+        self.replace(replacement, identity).await
+    }
+
+    pub(super) async fn reauthenticate(&mut self, method: &str) -> Result<Snapshot> {
+        let (session, user) = self.signed_in().await?;
+        let remember = session.identity.is_remembered && self.settings.remembers();
+        let terms = SignIn::new(&user).remember(remember).method(method);
+        self.check_terms(terms)?;
+        let credential = self.settings.credential(&user).await?;
+        if credential.as_ref().is_some_and(|credential| !began_with(&session, credential)) {
+            return Err(Error::NotSignedIn);
+        }
+        let id = moves::begin(self.settings, &session).await?;
+        let survey = self.survey().await?;
+        // A sign-out that came before the move was on record shows here.
+        let earlier = self.find_afresh().await?.filter(|again| again.id() == session.id());
+        let earlier = Some(earlier.ok_or(Error::NotSignedIn)?);
+        let identity = self.identity_for(id, terms);
+        let replacement = Replacement {
+            occasion: Occasion::Reauthentication,
+            terms,
+            credential,
+            earlier,
+            survey,
+        };
+        self.replace(replacement, identity).await
+    }
+
+    /// Ends all of the user's sessions, and goes on with this one under a new id.
+    pub(super) async fn end_others(&mut self, changed_to: Option<&str>) -> Result<Snapshot> {
+        self.check_can_end_others(changed_to)?;
+        let (session, user) = self.signed_in().await?;
+        let survey = self.survey().await?;
+        let credential = self.settings.credential(&user).await?;
+        let is_expected = |credential: &str| match changed_to {
+            Some(given) => given == credential,
+            None => began_with(&session, credential),
+        };
+        if !credential.as_deref().is_none_or(is_expected) {
+            return Err(Error::mistake(
+                "the account's credential is not the session's; after storing a new password, \
+                 give `credential_changed` what `check_account` now returns",
+            ));
+        }
+        let id = moves::begin(self.settings, &session).await?;
+        self.settings.note_moving(&session).await?;
+        let mut identity = Identity { id: id.into(), ..Identity::clone(&session.identity) };
+        if self.settings.lists.main().is_some() {
+            // The sweep will give the real stamp. This one takes as much room.
+            identity.stamp = self.now().as_millis();
+        }
+        let terms = SignIn::new(&user);
+        let replacement = Replacement {
+            occasion: Occasion::EndingOthers,
+            terms,
+            credential,
+            earlier: Some(session),
+            survey,
+        };
+        self.replace(replacement, identity).await
+    }
+
+    /// The browser gets the new session last, when nothing is left that could fail or be cancelled.
+    /// So a call that stops halfway never leaves a live session that its browser cannot sign out of.
+    async fn replace(
+        &mut self,
+        mut replacement: Replacement<'_>,
+        identity: Identity,
+    ) -> Result<Snapshot> {
+        let occasion = replacement.occasion;
+        let contents = replacement.contents(self.settings, &identity)?;
+        let mut new = self.new_session(identity, contents);
+
+        let prepared = match self.home.prepare(&replacement.survey, &new, occasion).await {
+            Err(Error::TooLarge { .. }) if self.must_start_empty(&replacement) => {
+                tracing::warn!("a session's data no longer fits the budget, and was dropped");
+                replacement.earlier = None;
+                new = new.with(replacement.contents(self.settings, &new.identity)?);
+                self.home.prepare(&replacement.survey, &new, occasion).await
+            }
+            prepared => prepared,
+        }?;
+        let new = self.settings.backing.hand_over(self.settings, replacement, new).await?;
+        let new = prepared.commit(new).await?;
+
+        if occasion != Occasion::EndingOthers {
+            self.current.progress.note_sign_in();
+        }
+        Ok(self.remember_new(Candidate::Main, new))
+    }
+
+    /// Data from before a budget was lowered must not keep its user out. But a session that goes on
+    /// keeps its data, or the call fails.
+    fn must_start_empty(&self, replacement: &Replacement<'_>) -> bool {
+        let in_browser = replacement.earlier.as_ref().filter(|it| it.place() == Place::Browser);
+        replacement.occasion == Occasion::SignIn
+            && in_browser.is_some_and(|earlier| self.home.has_outgrown(earlier))
+    }
+
+    pub(super) async fn sign_out(&mut self) -> Result<()> {
+        let settings = self.settings;
+        let survey = self.home.survey(settings.backing.place()).await?;
+        let now = self.now();
+        for claim in &survey.claims {
+            settings.backing.end(&settings.lists, claim, now).await?;
+        }
+        // In this order a move that is under way either fails, or is on record by now.
+        for successor in moves::successors(settings, &survey.claims).await? {
+            settings.backing.end(&settings.lists, &successor, now).await?;
+        }
+        if settings.shared_store().is_some() {
+            UnknownKey::refuse(survey.unknown_key)?;
+        }
+
+        let known = self.known().map(|known| &known.session);
+        if let Some(session) = known
+            && let Some(list) = session.user().and_then(|user| DeviceList::of(settings, user, None))
+        {
+            list.unlist(&[session.id()]).await;
+        }
+        match (&self.state.proof, known) {
+            (ProofState::Awaited(session), _) => settings.note_signed_out(session).await,
+            (_, Some(session)) => settings.note_signed_out(session).await,
+            (_, None) => {}
+        }
+
+        self.home.sign_out(survey).await?;
+        self.state.known = None;
+        self.state.proof = ProofState::NotSeen;
+        self.current.progress.note_sign_out();
+        Ok(())
+    }
+
+    /// The request's session, which must still be valid, and its user.
+    pub(super) async fn signed_in(&mut self) -> Result<(Snapshot, String)> {
+        self.settings.lists.catch_up().await?;
+        let session = self.find_afresh().await?.ok_or(Error::NotSignedIn)?;
+        let user = session.user().ok_or(Error::NotSignedIn)?.into();
+        Ok((session, user))
+    }
+
+    async fn find_afresh(&mut self) -> Result<Option<Snapshot>> {
+        Ok(self.find(Refresh::FromStore, self.now()).await?.map(|found| found.session))
+    }
+
+    /// What a new session replaces, by a fresh revocation list. Without that, a revocation from a
+    /// moment ago would arrive later and end the new session.
+    async fn survey(&mut self) -> Result<Survey> {
+        self.settings.lists.catch_up().await?;
+        let survey = self.home.survey(self.settings.backing.place()).await?;
+        // Only an outage stops a sign-in. A cookie from another ring must not keep a browser out.
+        if self.settings.shared_store().is_some() {
+            UnknownKey::refuse(survey.unknown_key.filter(|key| *key == UnknownKey::SourceDown))?;
+        }
+        Ok(survey)
+    }
+
+    /// The session that the request began with, if only `revoke_user` or `revoke_all` has ended it.
+    async fn swept(&self, user: &str) -> Result<Option<Snapshot>> {
+        let settings = self.settings;
+        let known = self.known().filter(|known| known.session.user() == Some(user));
+        let (Some(known), Some(_)) = (known, settings.lists.main()) else { return Ok(None) };
+        let now = self.now();
+        let session = match settings.backing.server() {
+            Some(server) => server.read(known.session.id(), now).await?,
+            None => Some(known.session.clone()),
+        };
+        Ok(session.filter(|session| {
+            let spared = session.with_stamp(settings.lists.stamp_for(Some(user)));
+            !settings.has_ended(&spared, Some(session.activity), now)
+        }))
+    }
+
+    fn check_terms(&self, terms: SignIn<'_>) -> Result<()> {
+        check_name("a user's name", terms.user)?;
+        terms.method.map_or(Ok(()), |method| check_name("a method's name", method))?;
+        if terms.remember
+            && !(self.settings.remembers() && self.home.remembered_lifetime().is_some())
+        {
+            let why =
+                "remembering a user needs `Sessions::remember_for`, and the layer's own session";
+            return Err(Error::Config(why.into()));
+        }
+        Ok(())
+    }
+
+    fn check_can_end_others(&self, changed_to: Option<&str>) -> Result<()> {
+        let settings = self.settings;
+        let server = settings.backing.server();
+        let by_device_list = server.is_some_and(|server| !server.store.capabilities().may_evict);
+        let by_account = changed_to.is_some() && settings.account.is_some();
+        if by_device_list || by_account || settings.lists.main().is_some() {
+            return Ok(());
+        }
+        Err(Error::Unsupported(
+            "ending other sessions needs `Sessions::revocations`, or `Sessions::on_server` with \
+             a store that does not evict"
+                .into(),
+        ))
+    }
+
+    fn identity_for(&self, id: String, terms: SignIn<'_>) -> Identity {
+        let mut identity = self.new_identity(id, Some(terms.user));
+        if let (true, Some(timeout), Some(longest)) =
+            (terms.remember, self.settings.policy.remember_for, self.home.remembered_lifetime())
+        {
+            identity.is_remembered = true;
+            identity.ends = identity.created + timeout.min(longest);
+        }
+        identity
+    }
+}

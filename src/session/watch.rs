@@ -1,0 +1,112 @@
+//! Waiting for a session's end. It looks at what its node knows anyway, and asks the store only
+//! when that says that something may have changed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::device_list::DeviceList;
+use super::judge::{Facts, Verdict, judge};
+use super::model::{Activity, Snapshot};
+use super::server::{Moment, Server};
+use super::settings::Settings;
+use crate::encoding::digest_key;
+use crate::{Clock, Result};
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// How long a connection outlasts a store that does not answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) struct Watch {
+    settings: Arc<Settings>,
+    clock: Clock,
+    session: Snapshot,
+    key: String,
+    /// What is on record, if anything is.
+    activity: Option<Activity>,
+    /// When the store was last asked about this session.
+    asked: Option<Moment>,
+}
+
+impl Watch {
+    pub(super) fn new(settings: Arc<Settings>, clock: Clock, session: Snapshot) -> Self {
+        Self {
+            key: digest_key([session.id()]),
+            settings,
+            clock,
+            session,
+            activity: None,
+            asked: None,
+        }
+    }
+
+    pub(super) async fn until_ended(mut self) {
+        let settings = self.settings.clone();
+        let mut trusted = Instant::now();
+        loop {
+            let look = async {
+                if settings.has_ended(&self.session, None, self.clock.now()) {
+                    return Ok(None);
+                }
+                match settings.backing.server() {
+                    Some(server) => self.look_on_server(server).await,
+                    None => self.look_in_device_list().await,
+                }
+            };
+            match timeout(PATIENCE, look).await {
+                Ok(Ok(None)) => return,
+                Ok(Ok(Some(age))) => {
+                    trusted = Instant::now().checked_sub(age).map_or(trusted, |at| at.max(trusted));
+                }
+                Ok(Err(_)) | Err(_) => {}
+            }
+            if trusted.elapsed() > PATIENCE {
+                return;
+            }
+            for list in settings.lists.all() {
+                if list.is_too_stale()
+                    && !matches!(timeout(LOOK_EVERY * 2, list.catch_up()).await, Ok(Ok(())))
+                {
+                    return;
+                }
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    fn seems_idle(&self) -> bool {
+        let facts = Facts::at(self.clock.now(), self.activity);
+        judge(&self.settings.policy, &self.session, &facts) != Verdict::Valid
+    }
+
+    /// `None` if the session is over, or else the age of the news that it is not.
+    async fn look_on_server(&mut self, server: &Server) -> Result<Option<Duration>> {
+        let age = server.endings.refresh().await;
+        if self.seems_idle() || !self.asked.is_some_and(|at| server.endings.is_quiet(&self.key, at))
+        {
+            // After a gap in the news this can be a long queue, and that is no outage.
+            let Ok(Ok(_turn)) = timeout(LOOK_EVERY, server.endings.turns.acquire()).await else {
+                return Ok(Some(age));
+            };
+            let moment = server.endings.moment();
+            let Some(found) = server.read(self.session.id(), self.clock.now()).await? else {
+                return Ok(None);
+            };
+            (self.activity, self.asked) = (Some(found.activity), Some(moment));
+        }
+        Ok((!self.seems_idle()).then_some(age))
+    }
+
+    async fn look_in_device_list(&mut self) -> Result<Option<Duration>> {
+        let user = self.session.user().unwrap_or_default();
+        if let Some(list) = DeviceList::of(&self.settings, user, None)
+            && (self.asked.is_none() || self.seems_idle())
+        {
+            // One that has left the list keeps what was known of it.
+            self.activity = list.activity(self.session.id()).await?.or(self.activity);
+            self.asked = Some(Moment::default());
+        }
+        Ok((!self.seems_idle()).then_some(Duration::ZERO))
+    }
+}
