@@ -3,12 +3,13 @@
 use std::io::{self, Read};
 use std::time::Duration;
 
+use sealstore::inspect::{CookieName, join};
 use sealstore::seal::{BlobHeader, Purpose};
 use sealstore::{OpenError, Sealer};
 
 use crate::Result;
 use crate::output::{Output, time};
-use crate::session::{Binding, SessionCookie, Sessions, app_and_store};
+use crate::session::{Binding, Sessions};
 use crate::source::Source;
 
 /// More than the longest blob, so that the library's own limit is the one that is met.
@@ -56,7 +57,7 @@ pub async fn inspect(
         None => String::from_utf8_lossy(&standard_input()?).into_owned(),
     };
     // Applications on one host get each other's cookies.
-    let is_ours = |name| purpose.is_some() || app_and_store(name).0 == app;
+    let is_ours = |name| purpose.is_some() || CookieName::parse(name).app == app;
     let (found, others): (Vec<_>, Vec<_>) =
         candidates(&pasted).into_iter().partition(|(name, _)| name.is_none_or(is_ours));
     let open = |label: &str, blob: &str, binding: &[u8]| -> Result<_> {
@@ -65,7 +66,7 @@ pub async fn inspect(
     };
     let mut sessions = Sessions::default();
     for (name, blob) in &found {
-        if let Some(cookie) = name.and_then(SessionCookie::named) {
+        if let Some(cookie) = name.map(CookieName::parse).filter(|cookie| cookie.part.is_some()) {
             sessions.add(cookie, open(&cookie.label(), blob, b"")?.ok());
         }
     }
@@ -78,15 +79,15 @@ pub async fn inspect(
             lines.push(format!("  key      {} ({state})", header.key_id));
             lines.push(format!("  expires  {}", time(header.expires)));
         }
-        let cookie = name.and_then(SessionCookie::named);
-        let label = cookie.map(SessionCookie::label).or(name.map(|name| format!("cookie:{name}")));
+        let cookie = name.map(CookieName::parse);
+        let label = cookie.map(CookieName::label);
         let attempt = |binding| open(label.as_deref().unwrap_or("-"), blob, binding);
         let mut outcome = attempt(b"")?;
         let binding = cookie.map_or(Binding::None, |cookie| sessions.binding(cookie));
         if let Binding::OneOf(ids) = &binding {
             for id in ids {
                 if matches!(outcome, Err(OpenError::Authentication)) {
-                    outcome = attempt(id)?;
+                    outcome = attempt(id.as_bytes())?;
                 }
             }
         }
@@ -113,7 +114,7 @@ pub async fn inspect(
     }
     for name in others.iter().filter_map(|(name, _)| *name) {
         lines.push(format!("{}:", name.escape_debug()));
-        lines.push(match app_and_store(name).0.map(str::escape_debug) {
+        lines.push(match CookieName::parse(name).app.map(str::escape_debug) {
             Some(owner) => format!("  It is another application's; check it with --app {owner}."),
             None => "  It is an unnamed application's; check it without --app.".into(),
         });
@@ -143,24 +144,16 @@ fn candidates(pasted: &str) -> Vec<(Option<&str>, String)> {
     if pairs.is_empty() {
         return items.iter().map(|&blob| (None, blob.to_owned())).collect();
     }
-    let join = |name: &str, first: &str| {
-        let (count, start) = first.split_once('.')?;
-        let mut blob = start.to_owned();
-        for index in 1..count.parse::<u8>().ok()? {
-            let chunk = format!("{name}.{index}");
-            blob += pairs.iter().find(|(name, _)| *name == chunk)?.1;
-        }
-        Some(blob)
-    };
     let is_ours =
         |value: &str| BlobHeader::parse(value.split_once('.').map_or(value, |v| v.1)).is_ok();
-    let starts_blob = |name: &str| !name.contains('.') || SessionCookie::named(name).is_some();
+    let starts_blob = |name: &str| !name.contains('.') || CookieName::parse(name).part.is_some();
     let mut found: Vec<_> =
         pairs.iter().filter(|(name, value)| starts_blob(name) && is_ours(value)).collect();
     if found.is_empty() {
         found.extend(pairs.first());
     }
-    let blob = |name: &str, value: &str| join(name, value).unwrap_or_else(|| value.to_owned());
+    let blob =
+        |name: &str, value: &str| join(name, value, &pairs).unwrap_or_else(|| value.to_owned());
     found.into_iter().map(|&(name, value)| (Some(name), blob(name, value))).collect()
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sealstore::keyring::{KeyFile, KeyRing};
 use sealstore::seal::Purpose;
-use sealstore::{Clock, Sealer};
+use sealstore::{ClientLayer, Clock, Sealer, Sessions, SignIn};
 use serde_json::Value;
 use snapbox::cmd::{Command, OutputAssert};
 use snapbox::str;
@@ -46,10 +46,14 @@ impl Site {
     fn inspect(&self, cookies: &[(&str, &str)]) -> OutputAssert {
         let pairs =
             cookies.iter().map(|(suffix, value)| format!("; __Host-session{suffix}={value}"));
+        self.inspect_header(&pairs.collect::<String>())
+    }
+
+    fn inspect_header(&self, pairs: &str) -> OutputAssert {
         Command::new(env!("CARGO_BIN_EXE_sealstore-keys"))
             .args(["inspect", "--keys", "keys.json"])
             .current_dir(self.directory.path())
-            .stdin(format!("Cookie: other.d0=1{}", pairs.collect::<String>()))
+            .stdin(format!("Cookie: other.d0=1{pairs}"))
             .assert()
     }
 }
@@ -136,4 +140,35 @@ fn an_identity_with_a_domain_gives_its_id_and_tag() {
     site.inspect(&[("", &identity), (".d9", &data)])
         .success()
         .stdout_eq("...\n[..]is __Host-session.d9.\n...\n  It opens, and holds 1 bytes.\n");
+}
+
+#[tokio::test]
+async fn every_kind_of_session_that_the_library_writes_is_healthy() {
+    let site = Site::new();
+    let layer = |sealer: &Sealer| {
+        let sessions = Sessions::new().remember_for(Duration::from_secs(400 * 86_400));
+        ClientLayer::builder(sealer.clone()).sessions(sessions)
+    };
+    for (layer, name) in [
+        (layer(&site.sealer), "__Host-session"),
+        (layer(&site.sealer).insecure_plain_http(), "session"),
+        (layer(&site.sealer).partitioned(), "__Host-embed+session"),
+        (
+            layer(&site.sealer).partitioned().share_with_subdomains("a.org"),
+            "__Secure-embed+session",
+        ),
+    ] {
+        let layer = layer.build().unwrap();
+        for sign_in in [SignIn::new("ann"), SignIn::new("ann").remember(true)] {
+            let mut headers = Default::default();
+            let browser = layer.open(&Default::default(), &headers);
+            browser.session(None).await.unwrap().sign_in_with(sign_in).await.unwrap();
+            browser.save(&mut headers);
+            let lines = headers.get_all("set-cookie").iter().map(|line| line.to_str().unwrap());
+            let pairs = lines.map(|line| format!("; {}", line.split(';').next().unwrap()));
+            site.inspect_header(&pairs.collect::<String>()).success().stdout_eq(format!(
+                "...\n[..]whose data is {name}.d0.\n{name}.d0:\n...\n  It opens, and holds [..]\n"
+            ));
+        }
+    }
 }
