@@ -1,7 +1,7 @@
 //! sealstore beside its peers, on the same work, in one run. `scripts/bench` runs it.
 //!
-//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `requests`,
-//! `revocations` and `marks`.
+//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `sessions`,
+//! `requests`, `revocations` and `marks`.
 
 mod harness;
 mod memory;
@@ -28,13 +28,14 @@ mod support {
 fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let groups: [(&str, fn()); 9] = [
+    let groups: [(&str, fn()); 10] = [
         ("seal", seal::seal_and_open),
         ("ring", seal::large_ring),
         ("web", web::run),
         ("memory", memory::throughput),
         ("sql", servers::databases),
         ("caches", servers::caches),
+        ("sessions", requests::without_a_socket),
         ("requests", requests::run),
         ("revocations", revocations::run),
         ("marks", memory::marks),

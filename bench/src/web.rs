@@ -67,10 +67,11 @@ pub fn cookie(value: &impl Serialize) -> Cookie<'static> {
     cookie.path("/").secure(true).http_only(true).same_site(cookie::SameSite::Lax).build()
 }
 
-/// An application, and each browser's cookies after a visit to its `/start` route.
-struct App<'r>(Router, Vec<HeaderValue>, &'r Runtime);
+/// An application, and each browser's cookies.
+pub struct App<'r>(pub Router, pub Vec<HeaderValue>, pub &'r Runtime);
 
 impl<'r> App<'r> {
+    /// Each browser visits the route `/start`.
     fn new(router: Router, browsers: usize, runtime: &'r Runtime) -> Self {
         let mut router = router.with_state(());
         let start = |_| {
@@ -85,7 +86,7 @@ impl<'r> App<'r> {
     }
 
     /// The browsers take turns.
-    fn on(&self, path: &'static str) -> impl FnMut(u32) {
+    pub fn on(&self, path: &'static str) -> impl FnMut(u32) {
         let (mut router, uri) = (self.0.clone(), axum::http::Uri::from_static(path));
         let mut browsers = self.1.iter().cycle();
         let usual = HeaderMap::from_iter(

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `POST /sign-in` | Signs in the user named in the body, with [`Data::new`] |
 //! | `GET /read` | Reads the user and the profile, and answers with [`greeting`] |
+//! | `GET /guarded` | The same, after a middleware has checked that someone is signed in |
 //! | `GET /write` | The same, and sets the three counters to [`fresh_number`] |
 //! | `GET /data` | Answers with all of the [`Data`] |
 

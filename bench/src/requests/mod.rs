@@ -9,6 +9,7 @@
 //! For a profiler, each side's thread is named after it.
 
 mod data;
+mod direct;
 mod ours;
 mod peers;
 mod site;
@@ -16,6 +17,7 @@ mod site;
 use std::env;
 use std::ops::RangeInclusive;
 
+pub use self::direct::without_a_socket;
 use self::site::Site;
 use crate::harness::met;
 use crate::launch::Server;
@@ -32,13 +34,16 @@ struct Plan {
     rounds: usize,
 }
 
-const COOKIE: [Row; 2] =
-    [("cookie: read", "/read", 0.95), ("cookie: three inserts", "/write", 1.0)];
+const COOKIE: [Row; 3] = [
+    ("cookie: read", "/read", 0.9),
+    ("cookie: read behind a guard", "/guarded", 1.0),
+    ("cookie: three inserts", "/write", 0.9),
+];
 const REDIS: [Row; 2] = [("Redis: read", "/read", 1.0), ("Redis: three fields", "/write", 1.0)];
 const POSTGRES: [Row; 2] =
-    [("PostgreSQL: read", "/read", 1.0), ("PostgreSQL: three fields", "/write", 1.0)];
-const REDIS_CACHED: [Row; 1] = [("Redis: cached read", "/read", 1.5)];
-const POSTGRES_CACHED: [Row; 1] = [("PostgreSQL: cached read", "/read", 5.0)];
+    [("PostgreSQL: read", "/read", 0.9), ("PostgreSQL: three fields", "/write", 1.0)];
+const REDIS_CACHED: [Row; 1] = [("Redis: cached read", "/read", 1.6)];
+const POSTGRES_CACHED: [Row; 1] = [("PostgreSQL: cached read", "/read", 4.0)];
 
 pub fn run() {
     let plan = Plan {

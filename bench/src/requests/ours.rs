@@ -6,7 +6,7 @@ use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
 use sealstore::keyring::KeyRing;
 use sealstore::state::{Session, Sessions};
-use sealstore::web::ClientLayer;
+use sealstore::web::{ClientLayer, Guard, SignedIn};
 use sealstore::{Clock, Error, Result, Sealer};
 use serde::de::DeserializeOwned;
 
@@ -38,6 +38,8 @@ fn app(sessions: Sessions, write: MethodRouter) -> Router {
         ClientLayer::builder(sealer).sessions(sessions.clone()).build().unwrap()
     };
     Router::new()
+        .route("/guarded", get(async |me: SignedIn| greet(&me)))
+        .route_layer(Guard::new("/login").unwrap())
         .route("/read", get(async |session| greet(&session)))
         .route("/write", write)
         .route("/data", get(data))

@@ -2,8 +2,11 @@
 //!
 //! A handler that misses its session panics, and wrk reports the dropped connection.
 
+use axum::extract::Request;
+use axum::middleware::{Next, from_fn};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use http::header::{CACHE_CONTROL, HeaderValue};
 use serde::de::DeserializeOwned;
 use tower_cookies::{CookieManagerLayer, Cookies, Key};
 use tower_sessions::{Session, SessionManagerLayer, SessionStore};
@@ -30,7 +33,15 @@ pub fn private_jar() -> Router {
         save(&jar, &data);
         greeting(&data.user, &data.profile)
     };
+    let guard = move |jar: Cookies, request: Request, next: Next| async move {
+        assert!(!load(&jar).user.is_empty());
+        let mut response = next.run(request).await;
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("private, no-store"));
+        response
+    };
     Router::new()
+        .route("/guarded", get(read))
+        .route_layer(from_fn(guard))
         .route("/sign-in", post(async move |jar, user: String| save(&jar, &Data::new(&user))))
         .route("/read", get(read))
         .route("/write", get(write))
