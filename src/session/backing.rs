@@ -1,5 +1,4 @@
-//! Where sessions are kept. This is the one place that acts on the difference, with
-//! [`hand_over`](super::hand_over).
+//! Loading, saving, renewing and ending a session, wherever it is kept.
 
 use super::home::Home;
 use super::lists::Lists;
@@ -21,6 +20,7 @@ pub(super) enum Backing {
 /// How much of what the request has found out is asked again.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Refresh {
+    /// The store is read only if neither the request nor the cache has the session.
     Nothing,
     FromStore,
     FromStoreAndAccount,

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::backing::Refresh;
-use super::current::{Current, Known, ProofState, Viewer};
+use super::current::{Current, ProofState, Viewer};
 use super::device_list::DeviceList;
 use super::info::{Authentication, Device, SessionData, SessionInfo};
 use super::model::{Contents, Snapshot};
@@ -105,7 +105,7 @@ impl Session {
     /// a [`PassiveSession`](crate::web::PassiveSession).
     pub fn time_left(&self) -> Option<Duration> {
         let SessionInfo(session) = self.info.as_ref()?;
-        Some(self.viewer.settings.policy.end(&session.identity, session.activity).since(self.now()))
+        Some(self.viewer.settings.end(session).since(self.now()))
     }
 
     /// Whether this request has proved that it comes from the device that signed in. That needs
@@ -145,7 +145,7 @@ impl Session {
     /// float, is refused.
     pub async fn insert<T: Serialize + ?Sized>(&mut self, field: &str, value: &T) -> Result<()> {
         let json =
-            to_json(value).inspect_err(|_| _ = self.current.progress.begin_write(Some(field)))?;
+            to_json(value).inspect_err(|_| self.current.progress.note_failed_write(field))?;
         self.edit(Some(field), |data| data.insert_json(field, &json)).await
     }
 
@@ -193,8 +193,9 @@ impl Session {
     /// is none, nothing is written. On a server, only one of two parallel requests gets it.
     /// A value that is no longer a `T` is removed too, and gives `None`.
     pub async fn take<T: DeserializeOwned + Send>(&mut self, field: &str) -> Result<Option<T>> {
-        let has_field = |known: &Known| known.session.contents.data.get(field).is_some();
-        if !self.turn().await.known().is_some_and(has_field) {
+        let has_field = |session: &Snapshot| session.contents.data.get(field).is_some();
+        let latest = self.turn().await.known().map(|known| has_field(&known.session));
+        if !latest.unwrap_or_else(|| self.info.as_ref().is_some_and(|info| has_field(&info.0))) {
             return Ok(None);
         }
         self.update(|data| {
@@ -262,7 +263,8 @@ impl Session {
     ///
     /// It fails with [`Error::NotSignedIn`] if the session has ended or the account's credential
     /// has changed since the request began, and with [`Error::TooLarge`] if the session is too full
-    /// for another method.
+    /// for another method. As after [`sign_in`](Self::sign_in), a failed write and an error
+    /// response take it back, which leaves the user signed out.
     pub async fn reauthenticate(&mut self, method: &str) -> Result<()> {
         let found = Box::pin(self.turn().await.reauthenticate(method)).await?;
         self.show(Some(found));

@@ -79,7 +79,7 @@ impl Home {
     }
 
     /// Notes a valid session, for a look that does not count as activity.
-    pub(super) fn see(
+    pub(super) fn note_seen(
         &self,
         policy: &Policy,
         candidate: Candidate,
@@ -87,7 +87,7 @@ impl Home {
         now: Timestamp,
     ) {
         if let Self::Cookies(home) = self {
-            home.see(policy, candidate, session, now);
+            home.note_seen(policy, candidate, session, now);
         }
     }
 

@@ -44,6 +44,8 @@ pub(super) struct Facts<'a> {
     pub(super) now: Timestamp,
     /// When its browser was last seen. `None` leaves the idle timeout out.
     pub(super) activity: Option<Activity>,
+    /// The policies of further layers, whose timeouts it must pass too.
+    pub(super) stricter: &'a [Policy],
     /// `None` if no request has brought the session, as when it is read from a device list.
     pub(super) request: Option<Request<'a>>,
     pub(super) revocation: Fact<Standing>,
@@ -87,11 +89,13 @@ pub(super) fn judge(policy: &Policy, session: &Snapshot, facts: &Facts<'_>) -> V
     use Verdict::{Ask, Ended};
     let identity = &*session.identity;
 
-    if facts.now >= policy.absolute_end(identity) {
-        return Ended(Why::Expired);
-    }
-    if facts.activity.is_some_and(|activity| facts.now >= policy.idle_end(identity, activity)) {
-        return Ended(Why::Idle);
+    for policy in [policy].into_iter().chain(facts.stricter) {
+        if facts.now >= policy.absolute_end(identity) {
+            return Ended(Why::Expired);
+        }
+        if facts.activity.is_some_and(|activity| facts.now >= policy.idle_end(identity, activity)) {
+            return Ended(Why::Idle);
+        }
     }
     if identity.created > facts.now + CLOCK_MARGIN {
         return Ended(Why::FromTheFuture);
@@ -150,6 +154,7 @@ impl Facts<'_> {
         Self {
             now,
             activity,
+            stricter: &[],
             request: None,
             revocation: Fact::Waived,
             proof: Fact::Waived,

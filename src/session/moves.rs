@@ -68,6 +68,11 @@ pub(super) async fn add_successors(settings: &Settings, claims: &mut Vec<Claim>)
     Ok(())
 }
 
+/// The ids that end with `id`.
+pub(super) async fn recent_ids(settings: &Settings, id: &str) -> Result<Vec<String>> {
+    Ok(follow(settings, id, ENDS_SUCCESSOR_FOR).await?.into_iter().map(|next| next.to).collect())
+}
+
 /// The ids that the session `id` may have by now, the earliest first.
 #[cfg(feature = "device-binding")]
 pub(super) async fn later_ids(settings: &Settings, id: &str) -> Result<Vec<String>> {

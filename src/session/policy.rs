@@ -18,6 +18,8 @@ pub(super) struct Policy {
     pub(super) limit: Option<(usize, WhenFull)>,
     /// How long a device's proof of its key lasts, if sessions are bound to devices.
     pub(super) proof_lifetime: Option<Duration>,
+    /// The shortest idle timeout of a layer further in, for which renewals must come often enough.
+    inner_idle: Option<Duration>,
 }
 
 /// What a sign-in does when its user has [as many sessions as allowed](super::Sessions::limit).
@@ -40,29 +42,21 @@ impl Policy {
         lists_devices: false,
         limit: None,
         proof_lifetime: None,
+        inner_idle: None,
     };
 
-    /// The policy that accepts only what both this and `outer` do.
-    pub(super) fn within(&self, outer: &Self) -> Self {
-        let mut both = Self {
-            idle: self.idle.min(outer.idle),
-            absolute: self.absolute.min(outer.absolute),
-            remember_for: None,
-            remembered_idle: None,
-            lists_devices: self.lists_devices || outer.lists_devices,
-            limit: outer.limit.into_iter().chain(self.limit).min_by_key(|(most, _)| *most),
-            proof_lifetime: outer.proof_lifetime.or(self.proof_lifetime),
-        };
-        let remembered_idle = self.remembered_idle().min(outer.remembered_idle());
-        let remember_for = self.remembered_absolute().min(outer.remembered_absolute());
-        if self.remember_for.is_some() && outer.remember_for.is_some() {
-            both.remember_for = Some(remember_for);
-            both.remembered_idle = Some(remembered_idle);
-        } else {
-            both.idle = both.idle.min(remembered_idle);
-            both.absolute = both.absolute.min(remember_for);
+    /// This policy for the requests of a layer inside its own. What is stored keeps these timeouts,
+    /// or a visit there would shorten the session for the whole site.
+    pub(super) fn around(&self, inner: &Self) -> Self {
+        Self {
+            lists_devices: self.lists_devices || inner.lists_devices,
+            limit: self.limit.into_iter().chain(inner.limit).min_by_key(|(most, _)| *most),
+            inner_idle: [self.inner_idle, inner.inner_idle, Some(inner.idle)]
+                .into_iter()
+                .flatten()
+                .min(),
+            ..*self
         }
-        both
     }
 
     fn remembered_idle(&self) -> Duration {
@@ -120,7 +114,8 @@ impl Policy {
         let reaches_the_end = renewed_end == session.ends && present_end < renewed_end;
         let was_lowered = activity.until > now + timeout + CLOCK_MARGIN;
         let is_stale_in_list = self.lists(session) && now >= activity.seen + self.idle / 10;
-        gains_a_tenth || reaches_the_end || was_lowered || is_stale_in_list
+        let is_stale_inside = self.inner_idle.is_some_and(|idle| now >= activity.seen + idle / 10);
+        gains_a_tenth || reaches_the_end || was_lowered || is_stale_in_list || is_stale_inside
     }
 
     /// Whether the session belongs on a device list.

@@ -41,6 +41,14 @@ impl Progress {
         *self.0.lock() = None;
     }
 
+    pub(super) fn has_signed_in(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    pub(super) fn note_failed_write(&self, field: &str) {
+        self.begin_write(Some(field));
+    }
+
     pub(super) fn begin_write<'a>(&'a self, field: Option<&'a str>) -> Write<'a> {
         let mut progress = None;
         if let Some(missed) = &mut *self.0.lock() {

@@ -11,6 +11,7 @@ use super::handle::Session;
 use super::home::Home;
 use super::info::{Device, SessionInfo};
 use super::lists::Lists;
+use super::moves;
 use super::policy::WhenFull;
 use super::record_home::RecordHome;
 use super::server::{CacheLimits, Server};
@@ -192,7 +193,17 @@ impl Sessions {
     }
 
     /// Ends the session with this id.
+    ///
+    /// If the session has taken a new id within the last minute, that ends too.
     pub async fn revoke_session(&self, id: &str) -> Result<()> {
+        self.revoke_id(id).await?;
+        for successor in moves::recent_ids(&self.0, id).await? {
+            self.revoke_id(&successor).await?;
+        }
+        Ok(())
+    }
+
+    async fn revoke_id(&self, id: &str) -> Result<()> {
         match self.0.backing.server() {
             Some(server) => server.delete(id).await,
             None => {

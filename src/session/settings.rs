@@ -30,8 +30,8 @@ pub(crate) struct Settings {
     /// Where the device lists are, if sessions are in cookies.
     pub(super) devices: Option<Arc<dyn ServerStorage>>,
     pub(super) account: Option<Arc<CredentialOf>>,
-    /// Whether a layer further out may accept a session that these settings refuse.
-    pub(super) is_nested: bool,
+    /// The policies of other layers. They only decide whether a request may use a session.
+    pub(super) stricter: Vec<Policy>,
 }
 
 /// Gives `None` for an account that may not sign in.
@@ -46,7 +46,7 @@ impl Settings {
             cache: None,
             devices: None,
             account: None,
-            is_nested: false,
+            stricter: Vec::new(),
         }
     }
 
@@ -62,9 +62,11 @@ impl Settings {
                     .into(),
             ));
         }
-        let keeper = if outer.backing.server().is_some() { outer } else { self };
+        let is_only_inner_on_server =
+            self.backing.server().is_some() && outer.backing.server().is_none();
+        let (keeper, other) = if is_only_inner_on_server { (self, outer) } else { (outer, self) };
         Ok(Arc::new(Self {
-            policy: self.policy.within(&outer.policy),
+            policy: keeper.policy.around(&other.policy),
             backing: keeper.backing.clone(),
             lists: self.lists.within(&outer.lists),
             cache: keeper.cache,
@@ -75,8 +77,14 @@ impl Settings {
                 }
                 (own, outer) => own.or(outer),
             },
-            is_nested: true,
+            stricter: [&[other.policy], &*self.stricter, &*outer.stricter].concat(),
         }))
+    }
+
+    /// When a session ends for these requests, if no further one comes.
+    pub(super) fn end(&self, session: &Snapshot) -> Timestamp {
+        let end = |policy: &Policy| policy.end(&session.identity, session.activity);
+        self.stricter.iter().map(end).fold(end(&self.policy), Timestamp::min)
     }
 
     pub(crate) fn binds_devices(&self) -> bool {

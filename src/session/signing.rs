@@ -25,6 +25,8 @@ impl Turn<'_> {
         }
         let mut survey = self.survey().await?;
         moves::add_successors(self.settings, &mut survey.claims).await?;
+        // A session that is only too old for an inner layer passes its data on.
+        self.stricter = &[];
         let earlier = match self.find_afresh().await? {
             None => self.swept(terms.user).await?,
             found => found,

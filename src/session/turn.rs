@@ -12,6 +12,7 @@ use super::judge::{Fact, Facts, Proof, Question, Request, Standing, Verdict, jud
 use super::lists::Targets;
 use super::model::{Candidate, Contents, Identity, Place, Snapshot, Stored};
 use super::notes::Notes;
+use super::policy::Policy;
 use super::proof::Registration;
 use super::settings::Settings;
 use crate::encoding::random_id;
@@ -22,6 +23,8 @@ pub(super) struct Turn<'a> {
     pub(super) current: &'a Current,
     pub(super) home: &'a Home,
     pub(super) settings: &'a Settings,
+    /// Those of the settings, unless this turn asks what the outermost layer would accept.
+    pub(super) stricter: &'a [Policy],
     viewer: &'a Viewer,
     pub(super) state: MutexGuard<'a, State>,
 }
@@ -50,7 +53,8 @@ impl<'a> Turn<'a> {
             Ok(state) => state,
             Err(_) => Box::pin(current.state.lock()).await,
         };
-        Self { current, home: &current.home, settings: &viewer.settings, viewer, state }
+        let settings = &*viewer.settings;
+        Self { current, home: &current.home, settings, stricter: &settings.stricter, viewer, state }
     }
 
     pub(super) fn now(&self) -> Timestamp {
@@ -73,7 +77,7 @@ impl<'a> Turn<'a> {
         let mut found = self.find(refresh, now).await?;
         if let Some(Found { candidate, session, .. }) = &mut found {
             if renewal != Renewal::IfDue || self.state.is_passive {
-                self.home.see(&self.settings.policy, *candidate, session, now);
+                self.home.note_seen(&self.settings.policy, *candidate, session, now);
             } else {
                 match self.renew(*candidate, session, now).await {
                     Ok(Standing::Good) => {}
@@ -158,6 +162,7 @@ impl<'a> Turn<'a> {
         let mut facts = Facts {
             now,
             activity: Some(activity),
+            stricter: self.stricter,
             request: Some(request),
             revocation: lists.standing(targets.as_ref()),
             proof: Fact::missing_if(is_first_look && self.settings.binds_devices()),
@@ -205,7 +210,7 @@ impl<'a> Turn<'a> {
     fn note_refusal(&mut self, verdict: Verdict, found: Found) {
         tracing::debug!(?verdict, "a request's session was not accepted");
         // Another request or layer may accept it, so a write must not remove its cookies for room.
-        if (verdict == Verdict::AwaitingProof || self.settings.is_nested)
+        if (verdict == Verdict::AwaitingProof || !self.settings.stricter.is_empty())
             && found.candidate == Candidate::Main
             && let Some(cookies) = self.home.cookies()
         {
@@ -291,6 +296,10 @@ impl<'a> Turn<'a> {
         let mut backoff = Backoff::default();
         loop {
             let Some(known) = self.known() else {
+                // These settings refuse the sign-in that another handle has just made.
+                if self.state.known.is_some() && self.current.progress.has_signed_in() {
+                    return Err(Error::NotSignedIn);
+                }
                 let contents = edit(Contents::default())?;
                 return Box::pin(self.start(contents)).await;
             };

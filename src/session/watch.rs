@@ -46,7 +46,9 @@ impl Watch {
         let mut trusted = Instant::now();
         loop {
             let look = async {
-                if settings.has_ended(&self.session, None, self.clock.now()) {
+                if settings.has_ended(&self.session, None, self.clock.now())
+                    || self.has_timed_out(None)
+                {
                     return Ok(None);
                 }
                 match settings.backing.server() {
@@ -76,7 +78,13 @@ impl Watch {
     }
 
     fn seems_idle(&self) -> bool {
-        let facts = Facts::at(self.clock.now(), self.activity);
+        self.has_timed_out(self.activity)
+    }
+
+    /// By the timeouts of any layer that served the request.
+    fn has_timed_out(&self, activity: Option<Activity>) -> bool {
+        let facts =
+            Facts { stricter: &self.settings.stricter, ..Facts::at(self.clock.now(), activity) };
         judge(&self.settings.policy, &self.session, &facts) != Verdict::Valid
     }
 

@@ -95,10 +95,13 @@ impl Level {
     pub(super) fn with_store<T>(&self, name: &str, take: impl FnOnce(&Opened) -> T) -> Result<T> {
         let (level, settings) = self.settings(name)?;
         let tied_to = settings.is_tied.then(|| level.tie()).transpose()?;
+        let sessions = match level.config.sessions {
+            Some(_) if name == SESSION_STORE => Some(level.session_settings()?),
+            _ => None,
+        };
         let mut opened = level.root().opened.lock();
         let at = opened.iter().position(|it| it.settings.spec.name == settings.spec.name);
         let at = at.unwrap_or_else(|| {
-            let sessions = level.config.sessions.as_ref();
             opened.push(Opened::new(&level.jar, settings, sessions, tied_to));
             opened.len() - 1
         });
@@ -114,18 +117,22 @@ impl Level {
 
 /// The session.
 impl Level {
-    /// Under the settings of every layer that serves it, so an inner one can only be stricter.
     pub(super) fn access(&self) -> Result<&Access> {
-        let mut layers = self.session_layers();
-        let (nearest, settings) = layers.next().ok_or_else(|| missing("sessions"))?;
+        let (nearest, _) = self.session_layers().next().ok_or_else(|| missing("sessions"))?;
         if let Some(access) = nearest.access.get() {
             return Ok(access);
         }
-        let settings =
-            layers.try_fold(settings.clone(), |inner, (_, outer)| inner.within(outer))?;
+        let settings = nearest.session_settings()?;
         let current = nearest.with_store(SESSION_STORE, |opened| opened.session.clone())?;
         let current = current.ok_or_else(|| missing("sessions"))?;
         Ok(nearest.access.get_or_init(|| Access { current, settings }))
+    }
+
+    /// Those of every layer that serves the session, so an inner one can only be stricter.
+    fn session_settings(&self) -> Result<Arc<Settings>> {
+        let mut all = self.session_layers().map(|(_, settings)| settings);
+        let nearest = all.next().ok_or_else(|| missing("sessions"))?;
+        all.try_fold(nearest.clone(), |inner, outer| inner.within(outer))
     }
 
     /// The nearest layer that has sessions, and those around it that serve the same cookie.

@@ -19,14 +19,14 @@ pub(super) struct Opened {
 }
 
 impl Opened {
-    /// `sessions` are those of the layer that has the store.
+    /// `sessions` are those of the layer that has the store, within those around it.
     pub(super) fn new(
         jar: &Arc<Jar>,
         settings: &Arc<StoreSettings>,
-        sessions: Option<&Arc<Settings>>,
+        sessions: Option<Arc<Settings>>,
         tied_to: Option<TiedTo>,
     ) -> Self {
-        let current = |home| Arc::new(Current::new(home, sessions.cloned()));
+        let current = |home| Arc::new(Current::new(home, sessions));
         if let Some(names) = &settings.session {
             let session = Some(current(Home::Cookies(CookieHome::new(jar, names))));
             return Self { settings: settings.clone(), session, records: None, local: None };

@@ -181,7 +181,7 @@ impl CookieHome {
 /// Seeing and writing.
 impl CookieHome {
     /// Notes a valid session, and says what upkeep its cookies need.
-    pub(in crate::session) fn see(
+    pub(in crate::session) fn note_seen(
         &self,
         policy: &Policy,
         candidate: Candidate,
@@ -207,7 +207,7 @@ impl CookieHome {
         self.state.lock().due(policy, candidate, session, now).is_some()
     }
 
-    /// [`see`](Self::see), with the upkeep that is due. It says whether there was any.
+    /// [`note_seen`](Self::note_seen), with the upkeep that is due. It says whether there was any.
     pub(in crate::session) async fn renew(
         &self,
         policy: &Policy,
@@ -215,7 +215,7 @@ impl CookieHome {
         session: &Snapshot,
         now: Timestamp,
     ) -> Result<bool> {
-        let upkeep = match self.see(policy, candidate, session, now) {
+        let upkeep = match self.note_seen(policy, candidate, session, now) {
             None => return Ok(false),
             Some(Due::Renewal) => Upkeep::Renew,
             Some(Due::Conversion) => {

@@ -20,7 +20,7 @@ mod tags;
 // The shell around them.
 mod home;
 mod records;
-mod signing;
+mod replacing;
 
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
@@ -30,5 +30,5 @@ mod promises;
 pub(crate) use home::CookieHome;
 pub(super) use names::Extras;
 pub(crate) use names::{Names, label};
-pub(super) use signing::PreparedCookies;
+pub(super) use replacing::PreparedCookies;
 pub(super) use survey::Survey;

@@ -329,6 +329,8 @@ impl Request {
             let cookie = |pair| Rc::new(Cookie { part, pair, life, contents, until, saved, keys });
             self.changes.push((part, pair.map(cookie)));
         }
+        // So that a history does not depend on the order of the headers.
+        self.changes.sort_by_key(|(part, _)| *part);
         let changes = self.changes.iter().map(|(part, cookie)| describe(*part, cookie.as_ref()));
         oracle.log(format!("{} saves{}", self.name, changes.collect::<String>()));
         self.is_full = bytes + RENEWAL > RESPONSE_BUDGET && !self.wrote_session;

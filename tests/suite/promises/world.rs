@@ -164,6 +164,7 @@ impl<'a> World<'a> {
             oracle.log(format!("node {node} revokes s{life}"));
             sessions.revoke_session(&oracle.lives[life].id).await.unwrap();
             oracle.revoke(life, node);
+            oracle.doubt_successors(life);
         }
     }
 

@@ -78,3 +78,15 @@ async fn a_full_session_keeps_its_data_or_the_call_fails() {
         assert!(refused > 0);
     }
 }
+
+#[tokio::test]
+async fn revoking_the_old_id_ends_the_new_one() {
+    for kind in [Kind::Listed, Kind::OnServer] {
+        let node = Node::new(kind).await;
+        let mut jar = node.signed_in("ann", "hers").await;
+        let old = node.visit(&mut jar, async |it| it.id().unwrap().to_owned()).await;
+        node.visit(&mut jar, async |it| it.reauthenticate("code").await.unwrap()).await;
+        node.sessions.revoke_session(&old).await.unwrap();
+        assert_eq!(node.sees(&mut jar).await, ":");
+    }
+}

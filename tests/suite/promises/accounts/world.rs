@@ -196,7 +196,9 @@ impl<'a> World<'a> {
             }
             _ => {
                 sessions.revoke_session(&self.ledger.0[life].id).await.unwrap();
-                self.ledger.0[life].fate = Fate::Ended;
+                for life in self.ledger.with_successors(Some(life), self.now()) {
+                    self.ledger.0[life].fate = Fate::Ended;
+                }
             }
         }
         self.log(who, format!("is ended by the operator: {how}"));

@@ -112,6 +112,7 @@ impl CookieHome {
             draft.placement.data.as_ref().is_some_and(|it| base64_len(it.sealed_len()) > SMALL);
         // Data that can go to the overflow server instead must keep within the browser's budget.
         if is_large && self.names.identity.overflow.is_some() {
+            // That is the rule for a conversion: the room of a sign-in, but not past that budget.
             let reason = Reason::Conversion;
             return with(Room::Ample, reason).or_else(|_| with(Room::ToRemoveOldData, reason));
         }
@@ -173,7 +174,7 @@ impl CookieHome {
         (until + CLOCK_MARGIN > now).then_some(Marker { mark, until })
     }
 
-    /// Leaves the browser as if this request had not signed in.
+    /// Leaves the browser with the session that it sent, unless the request has signed out.
     pub(in crate::session) fn take_back_sign_in(&self) {
         let mut state = self.state.lock();
         if let Outcome::SignedIn(signed_in) = &mut state.outcomes.main {
