@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use http::StatusCode;
 use http::header::SET_COOKIE;
 use sealstore::state::Session;
 use sealstore::web::ClientLayer;
@@ -20,6 +21,8 @@ const RESPONSE_BUDGET: usize = 3_500;
 const SIGNING_BUDGET: usize = 3_800;
 /// More than an activity cookie takes of a response.
 const RENEWAL: usize = 200;
+/// More than it takes to remove a cookie.
+const REMOVAL: usize = 120;
 const TRIALS: usize = 20;
 
 pub struct Request {
@@ -31,6 +34,7 @@ pub struct Request {
     pub plan: Vec<Op>,
     stores: sealstore::web::Browser,
     session: Option<Session>,
+    status: StatusCode,
     /// How many rotations its node knew of when it opened the session's cookies.
     keys: Option<u32>,
     /// Its session as that now stands, and when it was found or begun by the browser's clock.
@@ -62,6 +66,7 @@ impl Request {
             plan,
             stores: sent.open(&oracle.site.nodes[node].layer),
             session: None,
+            status: StatusCode::OK,
             keys: None,
             life: None,
             found: now,
@@ -113,7 +118,8 @@ impl Request {
             };
             oracle.log(format!("{} does {op:?}: {outcome:?}", self.name));
             match (outcome, op) {
-                (Ok(()), _) => continue,
+                (Ok(()), _) if self.status.is_success() => continue,
+                (Ok(()), _) => {}
                 (Err(_), Op::SignIn(_)) => oracle.report.require(false, "1: a sign-in failed"),
                 (Err(Error::TooLarge { .. }), _) => oracle.report.count(Refused),
                 (Err(Error::NotFound), Op::Write(..) | Op::PassSecondFactor) => {}
@@ -231,8 +237,13 @@ impl Request {
         match self.write(oracle, PENDING, Some(4)).await {
             // An application must not let the user in without that field.
             Err(Error::TooLarge { .. }) => {
-                self.session().sign_out().await?;
-                self.note_signing(oracle, None);
+                if self.session().sign_out().await.is_ok() {
+                    self.note_signing(oracle, None);
+                } else {
+                    // The error response takes the sign-in back.
+                    self.status = StatusCode::SERVICE_UNAVAILABLE;
+                    (self.life, self.signed, self.wrote_session) = (None, None, false);
+                }
                 Ok(())
             }
             outcome => outcome,
@@ -316,6 +327,7 @@ impl Request {
         let (until, keys) =
             (self.shown + now.since(saved) + IDLE, oracle.site.nodes[self.node].keys);
         let mut response = http::Response::new(());
+        *response.status_mut() = self.status;
         self.stores.save_response(&mut response);
         for line in response.headers().get_all(SET_COOKIE) {
             bytes += "set-cookie: \r\n".len() + line.len();
@@ -336,7 +348,10 @@ impl Request {
         self.is_full = bytes + RENEWAL > RESPONSE_BUDGET && !self.wrote_session;
         oracle.report.count_if(bytes + RENEWAL > RESPONSE_BUDGET, FullResponse);
         let budget = if self.signed.is_some() { SIGNING_BUDGET } else { RESPONSE_BUDGET };
-        oracle.report.require(bytes <= budget, "4: a response passed its budget");
+        let empties_records = self.changes.iter().any(|it| it.0 == Part::Records && it.1.is_none());
+        let is_excused = self.signed.is_some() && empties_records && bytes <= budget + REMOVAL;
+        oracle.report.count_if(bytes > budget && is_excused, RemovalAfterSignIn);
+        oracle.report.require(bytes <= budget || is_excused, "4: a response passed its budget");
         self.check_cookies(oracle);
     }
 

@@ -73,6 +73,8 @@ pub enum Situation {
     ReusedTag,
     /// The removal of a large anonymous session landed after a sign-out and the next one's write.
     NextAnonymousRemoved,
+    /// A handler emptied a store after a sign-in that had filled the response.
+    RemovalAfterSignIn,
     /// A renewal landed after one that was saved later.
     DelayedRenewal,
     /// Writes that had not seen each other passed the browser budget together.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sealstore::Timestamp;
 
-use super::browser::Cookie;
+use super::browser::{Cookie, Part};
 use super::dice::{Dice, USERS};
 use super::handler::Request;
 use super::landing::Landing;
@@ -143,7 +143,11 @@ impl<'a> World<'a> {
         // Sometimes the rest of its session comes back with it.
         let with_rest = chosen.life.is_some() && self.dice.percent(40);
         let rest = recent.iter().filter(|it| with_rest && it.life == chosen.life);
-        for cookie in rest.chain([chosen]) {
+        // An anonymous session's old pointer may name a blob that is gone, which is an error.
+        let overflows = self.oracle.site.setup.overflow;
+        let is_pointer =
+            |it: &Cookie| overflows && it.part == Part::Anonymous && it.pair.len() < 180;
+        for cookie in rest.chain([chosen]).filter(|it| !is_pointer(it)) {
             self.landing.tamper(&mut self.oracle, cookie.part, Some(cookie.clone()));
         }
     }

@@ -1,6 +1,7 @@
 //! One request: what it may see, what its handler does, and what that does to the ledger.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use http::{Response, StatusCode};
 use sealstore::{Error, Result, Session, SignIn, Timestamp, WhenFull};
@@ -12,6 +13,9 @@ use crate::promises::facts::{BULK, Contents, FIELDS, LifeId, NOTE, PENDING, cont
 use crate::promises::report::Report;
 use crate::promises::report::Situation::*;
 use crate::support::jar::respond;
+
+/// For how much longer than its lifetime a server accepts a proof.
+const GRACE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
@@ -101,7 +105,8 @@ impl Request<'_> {
 
         let life = &self.ledger.0[own];
         let bound = self.ledger.0[life.origin].bound;
-        let lacks_proof = bound.is_some_and(|at| now >= at.max(client.proven) + PROOF_LIFETIME);
+        let lacks_proof =
+            bound.is_some_and(|at| now >= at.max(client.proven) + PROOF_LIFETIME + GRACE);
         if self.life.is_none() {
             let is_on_server = self.service.keeping.is_on_server();
             let active = if is_on_server { life.used } else { client.active };
