@@ -39,7 +39,7 @@ impl<'a> SignIn<'a> {
     }
 
     /// The password hash that was checked, for [`check_account`](super::Sessions::check_account).
-    /// The sign-in fails with [`Error::NotSignedIn`] if the account has another by now. Without
+    /// The sign-in fails with [`NotSignedIn`](crate::Error::NotSignedIn) if the account has another by now. Without
     /// this, a password that has changed in between counts.
     pub fn credential(self, credential: &'a str) -> Self {
         Self { credential: Some(credential), ..self }
