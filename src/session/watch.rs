@@ -46,9 +46,7 @@ impl Watch {
         let mut trusted = Instant::now();
         loop {
             let look = async {
-                if settings.has_ended(&self.session, None, self.clock.now())
-                    || self.has_timed_out(None)
-                {
+                if self.is_over() {
                     return Ok(None);
                 }
                 match settings.backing.server() {
@@ -77,14 +75,19 @@ impl Watch {
         }
     }
 
-    fn seems_idle(&self) -> bool {
-        self.has_timed_out(self.activity)
+    /// By what this node knows, apart from the idle timeout.
+    fn is_over(&self) -> bool {
+        let targets = self.settings.lists.targets(&self.session.identity);
+        self.fails(self.settings.facts_at_hand(targets.as_ref(), None, self.clock.now()))
     }
 
-    /// By the timeouts of any layer that served the request.
-    fn has_timed_out(&self, activity: Option<Activity>) -> bool {
-        let facts =
-            Facts { stricter: &self.settings.stricter, ..Facts::at(self.clock.now(), activity) };
+    fn seems_idle(&self) -> bool {
+        self.fails(Facts::at(self.clock.now(), self.activity))
+    }
+
+    /// Under the timeouts of every layer that served the request.
+    fn fails(&self, facts: Facts<'_>) -> bool {
+        let facts = Facts { stricter: &self.settings.stricter, ..facts };
         judge(&self.settings.policy, &self.session, &facts) != Verdict::Valid
     }
 

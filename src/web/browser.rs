@@ -11,7 +11,6 @@ use tower_cookies::Cookies;
 use super::caching::{forbid_shared_caching, vary_on_cookie};
 use super::config::{CONSENT_STORE, Config, StoreSettings};
 use super::level::{Access, Level, missing};
-use super::opened::Opened;
 use crate::backend::ClientStore;
 use crate::backend::client::Local;
 use crate::cookies::{Incoming, Outgoing};
@@ -33,8 +32,7 @@ impl Browser {
 
     /// The store that was added to the layer under `name`.
     pub fn store(&self, name: &str) -> Result<ClientStore> {
-        let store = self.0.with_store(name, Opened::store)?;
-        store.ok_or_else(|| Error::mistake("a store has no records"))
+        self.0.store(name)
     }
 
     /// The session, for code that does not use the extractor. See
@@ -72,8 +70,7 @@ impl Browser {
         let found =
             self.0.and_outer().find_map(|level| Some((level, level.config.consents.as_ref()?)));
         let (level, consents) = found.ok_or_else(|| missing("consents"))?;
-        let store = level.with_store(CONSENT_STORE, Opened::store)?;
-        consents.of(store.ok_or_else(|| missing("consents"))?, user)
+        consents.of(level.store(CONSENT_STORE)?, user)
     }
 
     /// Adds the changes, and the caching rules that they call for, to a response.

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::config::{Binder, Config, StoreSettings};
 use super::opened::Opened;
+use crate::backend::ClientStore;
 use crate::cookies::{Incoming, Jar, SESSION_STORE};
 use crate::encoding::digest_key;
 use crate::session::{Current, Settings, TiedTo};
@@ -95,17 +96,21 @@ impl Level {
     pub(super) fn with_store<T>(&self, name: &str, take: impl FnOnce(&Opened) -> T) -> Result<T> {
         let (level, settings) = self.settings(name)?;
         let tied_to = settings.is_tied.then(|| level.tie()).transpose()?;
-        let sessions = match level.config.sessions {
-            Some(_) if name == SESSION_STORE => Some(level.session_settings()?),
-            _ => None,
-        };
         let mut opened = level.root().opened.lock();
-        let at = opened.iter().position(|it| it.settings.spec.name == settings.spec.name);
-        let at = at.unwrap_or_else(|| {
-            opened.push(Opened::new(&level.jar, settings, sessions, tied_to));
-            opened.len() - 1
-        });
-        Ok(take(&opened[at]))
+        if let Some(store) = opened.iter().find(|it| it.settings.spec.name == settings.spec.name) {
+            return Ok(take(store));
+        }
+        let has_sessions = name == SESSION_STORE && level.config.sessions.is_some();
+        let sessions = has_sessions.then(|| level.session_settings()).transpose()?;
+        let store = Opened::new(&level.jar, settings, sessions, tied_to);
+        let taken = take(&store);
+        opened.push(store);
+        Ok(taken)
+    }
+
+    pub(super) fn store(&self, name: &str) -> Result<ClientStore> {
+        self.with_store(name, Opened::store)?
+            .ok_or_else(|| Error::mistake("a store has no records"))
     }
 
     fn tie(&self) -> Result<TiedTo> {
