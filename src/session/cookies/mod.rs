@@ -21,6 +21,7 @@ mod tags;
 mod home;
 mod records;
 mod replacing;
+mod writing;
 
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
