@@ -22,6 +22,8 @@ pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// Its `Debug` form is its message, since that is what a failed `main` prints.
 #[derive(thiserror::Error)]
 #[non_exhaustive]
+// A tag of one byte makes the compiler move each `Result` in unaligned pieces, which stalls.
+#[repr(u64)]
 pub enum Error {
     /// An argument is not of the permitted form.
     ///

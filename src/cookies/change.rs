@@ -98,7 +98,7 @@ impl Change {
         expires: Timestamp,
         now: Timestamp,
     ) -> Self {
-        let sent = address.footprint(request);
+        let sent = address.name().footprint(request);
         let max_age = address.spec.max_age(expires.since(now));
         let cost = address.cost(body.sealed_len(), max_age, sent);
         Self { address, cost, sent, value: Value::Sealed { body, binding: None, expires } }
@@ -119,13 +119,13 @@ impl Change {
 
     /// Removes the cookies that the request brought.
     pub(crate) fn remove(request: &Incoming, address: Address) -> Self {
-        let sent = address.footprint(request);
+        let sent = address.name().footprint(request);
         Self::removal(address, sent)
     }
 
     /// Also removes a cookie that the browser may hold without having sent it.
     pub(crate) fn remove_unseen(request: &Incoming, address: Address) -> Self {
-        let sent = address.footprint(request).or_withheld();
+        let sent = address.name().footprint(request).or_withheld();
         Self::removal(address, sent)
     }
 

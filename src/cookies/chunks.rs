@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 use super::budget::Cost;
 use super::request::Incoming;
-use super::spec::{Address, CookieSpec};
+use super::spec::{Address, CookieSpec, Name};
 use crate::encoding::base64_len;
 
 /// The longest `Set-Cookie` value that every browser accepts.
@@ -60,32 +60,33 @@ impl CookieSpec {
 }
 
 /// Reading.
-impl Address {
-    pub(super) fn footprint(&self, request: &Incoming) -> Footprint {
-        self.scan(request).0
+impl Name<'_> {
+    pub(super) fn footprint(self, request: &Incoming) -> Footprint {
+        self.scan(request, |_| {})
     }
 
-    /// Whether its name came twice, as it does from two domains.
-    pub(crate) fn is_doubled(&self, request: &Incoming) -> bool {
-        self.scan(request).1.len() > 1
+    /// Whether it came twice, as it does from two domains.
+    pub(crate) fn is_doubled(self, request: &Incoming) -> bool {
+        self.chunks(request).filter(|(index, _)| *index == 0).count() > 1
     }
 
-    /// What the request holds, and the first chunks that are worth an attempt.
-    fn scan<'r>(&self, request: &'r Incoming) -> (Footprint, ArrayVec<&'r [u8], MAX_ATTEMPTS>) {
-        let (mut held, mut firsts) = (Footprint::default(), ArrayVec::new());
-        self.chunks(request).for_each(|(index, value)| {
+    /// What the request holds. `first` is shown each copy of the first chunk.
+    fn scan<'r>(self, request: &'r Incoming, mut first: impl FnMut(&'r [u8])) -> Footprint {
+        let mut held = Footprint::default();
+        for (index, value) in self.chunks(request) {
             held.chunks |= 1 << index;
-            held.bytes += self.chunk_name_len(index) + value.len() + REQUEST_FRAMING;
+            held.bytes += self.len() + suffix_len(index) + value.len() + REQUEST_FRAMING;
             if index == 0 {
-                _ = firsts.try_push(value);
+                first(value);
             }
-        });
-        (held, firsts)
+        }
+        held
     }
 
     /// Shows `visit` each way to put a blob together from the request's cookies.
-    pub(super) fn blobs(&self, request: &Incoming, mut visit: impl FnMut(&[u8])) -> Footprint {
-        let (held, firsts) = self.scan(request);
+    pub(super) fn blobs(self, request: &Incoming, mut visit: impl FnMut(&[u8])) -> Footprint {
+        let mut firsts = ArrayVec::<_, MAX_ATTEMPTS>::new();
+        let held = self.scan(request, |first| _ = firsts.try_push(first));
         if let (&[only], true) = (&firsts[..], held.after_first().is_empty()) {
             self.join(request, only, |_| 0).inspect(|blob| visit(blob));
             return held;
@@ -111,7 +112,7 @@ impl Address {
 
     /// Completes `first`. `pick` is told how many copies of a chunk there are, and chooses one.
     fn join<'r>(
-        &self,
+        self,
         request: &'r Incoming,
         first: &'r [u8],
         mut pick: impl FnMut(usize) -> usize,
@@ -123,8 +124,8 @@ impl Address {
         })
     }
 
-    fn chunks<'r>(&self, request: &'r Incoming) -> impl Iterator<Item = (usize, &'r [u8])> {
-        request.cookies().filter_map(|(name, value)| {
+    fn chunks(self, request: &Incoming) -> impl Iterator<Item = (usize, &[u8])> {
+        request.cookies().filter_map(move |(name, value)| {
             let (tag, index) = self.spec.locate(name)?;
             (tag == self.tag).then_some((index, value))
         })

@@ -90,18 +90,30 @@ impl Ledger {
 
     /// Shows `visit` what the response would carry now, with one change for each cookie.
     pub(super) fn for_each<'a>(&'a self, mut visit: impl FnMut(&'a Change)) {
-        let required = || self.demands.iter().flat_map(|owned| &owned.demand.required);
         self.staged.iter().for_each(&mut visit);
-        required().filter(|change| !change.is_among(&self.staged)).for_each(&mut visit);
-
-        let is_free = |change: &&Change| {
-            !change.is_among(&self.staged) && !required().any(|it| it.address.is(&change.address))
-        };
-        self.vacated.iter().filter(is_free).for_each(&mut visit);
-        for owned in self.demands.iter().filter(|owned| owned.is_making_room) {
-            let changes = owned.demand.to_make_room.iter().filter(is_free);
-            changes.filter(|change| !change.is_among(&self.vacated)).for_each(&mut visit);
+        for owned in &self.demands {
+            for change in &owned.demand.required {
+                if !change.is_among(&self.staged) {
+                    visit(change);
+                }
+            }
         }
+        for change in self.vacated.iter().filter(|change| self.is_free(change)) {
+            visit(change);
+        }
+        for owned in self.demands.iter().filter(|owned| owned.is_making_room) {
+            for change in &owned.demand.to_make_room {
+                if self.is_free(change) && !change.is_among(&self.vacated) {
+                    visit(change);
+                }
+            }
+        }
+    }
+
+    /// Whether no change that is staged or required is for the same cookies.
+    fn is_free(&self, change: &Change) -> bool {
+        !change.is_among(&self.staged)
+            && !self.demands.iter().any(|owned| change.is_among(&owned.demand.required))
     }
 
     pub(super) fn has(&self, address: &Address) -> bool {
@@ -165,6 +177,12 @@ impl Ledger {
         demand: Demand,
         reason: Reason,
     ) -> Result<()> {
+        let earlier = self.replace(owner, demand);
+        // What the browser held before matters only once it is over its budget.
+        if self.check(request, 0, reason).is_ok() {
+            return Ok(());
+        }
+        let demand = self.replace(owner, earlier);
         let before = self.tally(request).browser;
         let earlier = self.replace(owner, demand);
         self.check_making_room(request, before, reason).inspect_err(|_| {

@@ -28,4 +28,4 @@ pub(crate) use read::Fetched;
 pub use read::LoadStatus;
 pub(crate) use read::{Arrival, Blob, Rank, Reader, Stop};
 pub(crate) use request::Incoming;
-pub(crate) use spec::{Address, CookieSpec, PREFIXES, SESSION_STORE, Scope, is_domain};
+pub(crate) use spec::{Address, CookieSpec, Name, PREFIXES, SESSION_STORE, Scope, is_domain};

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::pointer::Pointer;
 use super::request::Incoming;
-use super::spec::{Address, CookieSpec};
+use super::spec::{CookieSpec, Name};
 use crate::clock::CLOCK_MARGIN;
 use crate::keyring::KeyId;
 use crate::seal::{BlobHeader, Opened};
@@ -124,24 +124,26 @@ pub(crate) struct Copies {
 }
 
 impl Reader<'_> {
-    /// The newest copy at `address`.
+    /// The newest copy under `name`.
     pub(crate) fn newest(
         &self,
-        address: &Address,
+        name: Name<'_>,
         binding: &[u8],
         rank: Rank,
     ) -> Result<Arrival, Stop> {
-        let copies = self.copies(address, binding, Aim::Use)?;
-        let mut arrival = copies.choose(rank);
-        if arrival.blob.is_none() && self.sent.withholds(address.spec.same_site) {
+        let mut copies = Copies::default();
+        self.gather(&mut copies, name, binding, Aim::Use)?;
+        let mut arrival = copies.take_newest(rank);
+        if arrival.blob.is_none() && self.sent.withholds(name.spec.same_site) {
             arrival.status = LoadStatus::Withheld;
         }
         Ok(arrival)
     }
 
-    /// Every copy at `address` that opens, however long ago it expired.
-    pub(crate) fn every_copy(&self, address: &Address) -> Result<Copies, Stop> {
-        self.copies(address, b"", Aim::End)
+    /// Every copy under `name` that opens, however long ago it expired.
+    pub(crate) fn every_copy(&self, name: Name<'_>) -> Result<Copies, Stop> {
+        let mut copies = Copies::default();
+        self.gather(&mut copies, name, b"", Aim::End).map(|()| copies)
     }
 
     /// A blob that did not come in cookies. It may be empty.
@@ -157,21 +159,25 @@ impl Reader<'_> {
             self.add(&mut copies, spec, blob.as_bytes(), binding, Aim::Use);
         }
         self.explain_unknown_keys(&mut copies, spec, Aim::Use)?;
-        Ok(copies.choose(rank))
+        Ok(copies.take_newest(rank))
     }
 
-    fn copies(&self, address: &Address, binding: &[u8], aim: Aim) -> Result<Copies, Stop> {
-        let spec = &*address.spec;
-        let mut copies = Copies::default();
-        let sent = address.blobs(self.sent, |blob| self.add(&mut copies, spec, blob, binding, aim));
+    fn gather(
+        &self,
+        copies: &mut Copies,
+        name: Name<'_>,
+        binding: &[u8],
+        aim: Aim,
+    ) -> Result<(), Stop> {
+        let spec = name.spec;
+        let sent = name.blobs(self.sent, |blob| self.add(copies, spec, blob, binding, aim));
         if copies.opened.is_empty() && !sent.is_empty() {
             copies.fail(OpenError::Malformed);
         }
         if copies.opened.iter().any(|blob| Pointer::is_its_kind(&blob.plaintext)) {
-            self.follow_pointers(&mut copies, spec, binding, aim)?;
+            self.follow_pointers(copies, spec, binding, aim)?;
         }
-        self.explain_unknown_keys(&mut copies, spec, aim)?;
-        Ok(copies)
+        self.explain_unknown_keys(copies, spec, aim)
     }
 
     fn add(&self, copies: &mut Copies, spec: &CookieSpec, blob: &[u8], binding: &[u8], aim: Aim) {
@@ -226,6 +232,7 @@ impl Reader<'_> {
     }
 
     /// Puts the blob that each pointer leads to in its place.
+    #[cold]
     fn follow_pointers(
         &self,
         copies: &mut Copies,
@@ -284,9 +291,11 @@ impl Copies {
     }
 
     /// In a tie the later wins, since a browser lists the cookie that it got last at the end.
-    fn choose(mut self, rank: Rank) -> Arrival {
-        let ranked = self.opened.iter().enumerate();
-        let newest = ranked.filter_map(|(at, blob)| Some((rank(&blob.plaintext)?, at))).max();
+    fn take_newest(&mut self, rank: Rank) -> Arrival {
+        let mut newest = None;
+        for (at, blob) in self.opened.iter().enumerate() {
+            newest = newest.max(rank(&blob.plaintext).map(|rank| (rank, at)));
+        }
         let blob = newest.map(|(_, at)| self.opened.swap_remove(at));
         let status = match (&blob, self.failure) {
             (Some(_), _) => LoadStatus::Loaded,

@@ -98,11 +98,9 @@ impl Incoming {
                 let start = part.as_ptr().addr() - text.as_ptr().addr();
                 start..start + part.len()
             };
-            index.extend(pairs(text).map(|(name, value)| Pair {
-                header,
-                name: range(name),
-                value: range(value),
-            }));
+            for (name, value) in pairs(text) {
+                index.push(Pair { header, name: range(name), value: range(value) });
+            }
         }
         index
     }
@@ -110,10 +108,18 @@ impl Incoming {
 
 /// The names and values in a `Cookie` header, undecoded, so that no neighbour can spoil ours.
 pub(crate) fn pairs(header: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let mut start = 0;
-    memchr::memchr_iter(b';', header).chain([header.len()]).filter_map(move |end| {
-        let pair = &header[std::mem::replace(&mut start, end + 1)..end];
-        let equals = pair.iter().position(|&byte| byte == b'=')?;
-        Some((pair[..equals].trim_ascii(), pair[equals + 1..].trim_ascii()))
+    let mut rest = header;
+    std::iter::from_fn(move || {
+        loop {
+            let name_end = memchr::memchr2(b'=', b';', rest)?;
+            let name = &rest[..name_end];
+            let has_value = rest[name_end] == b'=';
+            rest = &rest[name_end + 1..];
+            if has_value {
+                let value = &rest[..memchr::memchr(b';', rest).unwrap_or(rest.len())];
+                rest = rest.get(value.len() + 1..).unwrap_or_default();
+                return Some((name.trim_ascii(), value.trim_ascii()));
+            }
+        }
     })
 }

@@ -111,6 +111,11 @@ pub(crate) struct CookieSpec {
 }
 
 impl CookieSpec {
+    /// The name of a blob that has no tag.
+    pub(crate) fn untagged(&self) -> Name<'_> {
+        Name { spec: self, tag: None }
+    }
+
     /// The tag in a cookie's name and what follows that, if the name begins as ours do.
     pub(crate) fn split<'n>(&self, name: &'n [u8]) -> Option<(Option<u8>, &'n [u8])> {
         match (self.tagged, name.strip_prefix(self.name.as_bytes())?) {
@@ -144,6 +149,19 @@ impl fmt::Debug for CookieSpec {
     }
 }
 
+/// What one blob's cookies are called. A request does not show their domain.
+#[derive(Clone, Copy)]
+pub(crate) struct Name<'a> {
+    pub(crate) spec: &'a CookieSpec,
+    pub(crate) tag: Option<u8>,
+}
+
+impl Name<'_> {
+    pub(super) fn len(self) -> usize {
+        self.spec.name.len() + usize::from(self.tag.is_some())
+    }
+}
+
 /// Where one blob is in the browser. A browser tells cookies of one name apart by their domain.
 #[derive(Clone)]
 pub(crate) struct Address {
@@ -163,6 +181,10 @@ impl Address {
         self
     }
 
+    pub(crate) fn name(&self) -> Name<'_> {
+        Name { spec: &self.spec, tag: self.tag }
+    }
+
     pub(crate) fn is_elsewhere(&self) -> bool {
         self.elsewhere.is_some()
     }
@@ -178,7 +200,7 @@ impl Address {
     }
 
     pub(super) fn name_len(&self) -> usize {
-        self.spec.name.len() + usize::from(self.tag.is_some())
+        self.name().len()
     }
 
     /// The length of what follows the value in a `Set-Cookie` line.

@@ -1,7 +1,5 @@
 //! The bytes of a blob. `docs/format.md` specifies them.
 
-use smallvec::SmallVec;
-
 use super::cipher::{Nonce, TAG_LEN};
 use crate::encoding::{base64_len, from_base64};
 use crate::keyring::KeyId;
@@ -63,10 +61,25 @@ impl BlobHeader {
     }
 }
 
-pub(super) fn associated_data(header: &[u8], binding: &[u8]) -> SmallVec<[u8; 64]> {
-    let mut bytes = SmallVec::from_slice(header);
-    bytes.extend_from_slice(binding);
-    bytes
+/// Gives `work` the header followed by the binding. The usual binding fits on the stack.
+pub(super) fn with_associated_data<T>(
+    header: &[u8; HEADER_LEN],
+    binding: &[u8],
+    work: impl FnOnce(&[u8]) -> T,
+) -> T {
+    let mut short = [0; 64];
+    let long;
+    work(match short.get_mut(..HEADER_LEN + binding.len()) {
+        Some(both) => {
+            both[..HEADER_LEN].copy_from_slice(header);
+            both[HEADER_LEN..].copy_from_slice(binding);
+            both
+        }
+        None => {
+            long = [header, binding].concat();
+            &long
+        }
+    })
 }
 
 /// The length of the blob whose ciphertext has `body` bytes.

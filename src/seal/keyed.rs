@@ -11,7 +11,7 @@ use rand::RngExt;
 use zeroize::Zeroize;
 
 use super::cipher::{Cipher, TAG_LEN};
-use super::format::{self, BlobHeader, HEADER_LEN, OVERHEAD, Salt};
+use super::format::{self, BlobHeader, HEADER_LEN, OVERHEAD, Salt, with_associated_data};
 use super::{Opened, Prepared, Purpose};
 use crate::app::App;
 use crate::encoding::from_base64;
@@ -87,7 +87,8 @@ impl Derived {
             }
         };
         let (body, tag) = bytes[HEADER_LEN..].split_at_mut(data.body.len());
-        let made = self.cipher.encrypt(&nonce, &format::associated_data(&header, binding), body);
+        let made =
+            with_associated_data(&header, binding, |it| self.cipher.encrypt(&nonce, it, body));
         tag.copy_from_slice(&made.ok_or_else(|| Error::Unavailable("the cipher failed".into()))?);
         Ok(encode(bytes))
     }
@@ -142,9 +143,9 @@ impl Keyed {
         let BlobHeader { key_id, expires, compressed, salt, nonce } = header;
         let secret = self.ring.opening_secret(key_id, purpose.max_lifetime, now)?;
 
-        let associated = format::associated_data(raw_header, binding);
-        let mut decrypt =
-            |derived: &Derived| derived.cipher.decrypt(&nonce, &associated, body, tag);
+        let mut decrypt = |Derived { cipher, .. }: &Derived| {
+            with_associated_data(raw_header, binding, |it| cipher.decrypt(&nonce, it, body, tag))
+        };
         let place = |at: usize| {
             &self.opening
                 [usize::from(u16::from_le_bytes([salt[at], salt[at + 1]])) % OPENING_CIPHERS]

@@ -48,15 +48,14 @@ impl Data {
     }
 
     pub(super) fn insert(&mut self, field: &str, json: &str) {
-        let position = self.position(field);
         // Fields are stored in order, so this is what reading them does.
-        if position == Err(self.bounds.len()) {
+        if self.bounds.last().is_none_or(|last| self.name(last) < field.as_bytes()) {
             let start = self.text.len();
             self.text.push_str(field);
             self.text.push_str(json);
             return self.bounds.push([start, start + field.len(), self.text.len()]);
         }
-        let at = position.unwrap_or_else(|at| {
+        let at = self.position(field).unwrap_or_else(|at| {
             let start = self.bounds[at][0];
             self.splice(start..start, field, at);
             self.bounds.insert(at, [start, start + field.len(), start + field.len()]);
@@ -75,7 +74,11 @@ impl Data {
     }
 
     fn position(&self, field: &str) -> Result<usize, usize> {
-        self.bounds.binary_search_by(|&[start, mid, _]| self.text[start..mid].cmp(field))
+        self.bounds.binary_search_by(|bounds| self.name(bounds).cmp(field.as_bytes()))
+    }
+
+    fn name(&self, &[start, mid, _]: &[usize; 3]) -> &[u8] {
+        &self.text.as_bytes()[start..mid]
     }
 
     /// Replaces `range` of the text, which moves the fields from `later` on.

@@ -393,12 +393,8 @@ impl Session {
         field: Option<&str>,
         mut change: impl FnMut(&mut SessionData) -> Result<()> + Send,
     ) -> Result<()> {
-        let mut edit = |contents| {
-            let mut data = SessionData(contents);
-            change(&mut data).map(|()| data.0)
-        };
         let write = self.current.progress.begin_write(field);
-        let found = self.turn().await.change(&mut edit).await?;
+        let found = self.turn().await.change(&mut change).await?;
         write.succeeded();
         self.show(found);
         Ok(())

@@ -8,6 +8,7 @@ use super::backing::{Refresh, Renewed};
 use super::current::{Current, Known, ProofState, State, Viewer};
 use super::device_list::{DeviceList, Listing};
 use super::home::Home;
+use super::info::SessionData;
 use super::judge::{Fact, Facts, Proof, Question, Request, Standing, Verdict, judge};
 use super::lists::Targets;
 use super::model::{Candidate, Contents, Identity, Place, Snapshot, Stored};
@@ -287,7 +288,7 @@ impl<'a> Turn<'a> {
     /// Applies `edit` to the request's session, and starts one if there is something to keep.
     pub(super) async fn change(
         &mut self,
-        edit: &mut (dyn FnMut(Contents) -> Result<Contents> + Send),
+        edit: &mut (dyn FnMut(&mut SessionData) -> Result<()> + Send),
     ) -> Result<Option<Snapshot>> {
         if self.known().is_none() {
             Box::pin(self.load(Refresh::Nothing, Renewal::IfDue)).await?;
@@ -300,15 +301,18 @@ impl<'a> Turn<'a> {
                 if self.state.known.is_some() && self.current.progress.has_signed_in() {
                     return Err(Error::NotSignedIn);
                 }
-                let contents = edit(Contents::default())?;
-                return Box::pin(self.start(contents)).await;
+                let mut data = SessionData(Contents::default());
+                edit(&mut data)?;
+                return Box::pin(self.start(data.0)).await;
             };
             let base = &known.session;
             let now = self.now();
             if now >= base.identity.ends {
                 return Err(Error::NotFound);
             }
-            let mut new = base.with(edit(base.contents.editable())?);
+            let mut data = SessionData(base.contents.editable());
+            edit(&mut data)?;
+            let mut new = base.with(data.0);
             self.show_activity(&mut new, known.since, now);
             if let Some(written) =
                 backing.save(self.home, policy, known.candidate, base, new, now).await?

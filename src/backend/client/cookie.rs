@@ -47,12 +47,13 @@ impl Cookie {
 
     /// The newest copy, with nothing done about it.
     pub(crate) async fn peek(&self, rank: Rank, now: Timestamp) -> Result<Arrival> {
-        let read = self.jar.read(now, |reader| match reader.newest(&self.address, b"", rank) {
-            Err(Stop::Overtaken) if self.is_disowned.load(Relaxed) => {
-                Ok(Arrival::empty(LoadStatus::Rejected(OpenError::Expired)))
-            }
-            outcome => outcome,
-        });
+        let read =
+            self.jar.read(now, |reader| match reader.newest(self.address.name(), b"", rank) {
+                Err(Stop::Overtaken) if self.is_disowned.load(Relaxed) => {
+                    Ok(Arrival::empty(LoadStatus::Rejected(OpenError::Expired)))
+                }
+                outcome => outcome,
+            });
         read.await
     }
 
@@ -104,7 +105,7 @@ impl Cookie {
     ) -> Result<()> {
         let must_outlast = older == OlderCopy::Likely
             || self.spec().domain.is_some()
-            || self.address.is_doubled(&self.jar.request);
+            || self.address.name().is_doubled(&self.jar.request);
         let longest = now + self.spec().lifetime;
         let Some(needed_until) = draft.needed_until else {
             return self.stage_empty(draft, must_outlast.then_some(longest), now);

@@ -220,7 +220,7 @@ pub(super) fn may_outlast(plaintext: &[u8]) -> bool {
 /// `fields` is how many bytes the application's fields take in `value`.
 fn encode(kind: u8, value: &impl Serialize, fields: usize) -> Result<Vec<u8>> {
     let failed = |_| Error::mistake("the session does not encode");
-    postcard::to_extend(&(kind, value), Vec::with_capacity(128 + fields)).map_err(failed)
+    postcard::to_io(&(kind, value), Vec::with_capacity(128 + fields)).map_err(failed)
 }
 
 fn decode<'a, T: Deserialize<'a>>(kind: u8, bytes: &'a [u8]) -> Option<T> {

@@ -5,7 +5,7 @@ use super::legacy;
 use super::names::Names;
 use super::tags::Sizes;
 use crate::Timestamp;
-use crate::cookies::{Address, Arrival, Blob, Change, LoadStatus, Reader, Stop};
+use crate::cookies::{Arrival, Blob, Change, LoadStatus, Name, Reader, Stop};
 use crate::session::model::{Activity, Candidate, Place, Snapshot, Stored};
 use crate::session::policy::Policy;
 
@@ -68,7 +68,7 @@ pub(in crate::session) fn decode(
     names: &Names,
     place: Place,
 ) -> Result<Held, Stop> {
-    let arrival = reader.newest(&names.main(), b"", rank)?;
+    let arrival = reader.newest(names.identity.untagged(), b"", rank)?;
     let mut held = Held {
         sizes: names.sizes(reader.sent),
         main: Main::Missing,
@@ -84,13 +84,13 @@ pub(in crate::session) fn decode(
             held.main = Main::Identity(mark);
         }
         Some(MainForm::Identity(mark, head)) => {
-            let [data, activity] = names.signed_in(&mark, head.is_remembered);
-            let data = reader.newest(&data, head.id.as_bytes(), rank)?;
+            let [data, activity] = names.signed_in(mark.tag, head.is_remembered);
+            let data = reader.newest(data, head.id.as_bytes(), rank)?;
             held.narrow_sight(&data);
             // Without its data an identity is no session, or a user could shed a field.
             if let Some(stored) = head.with(DataForm::decode(data.plaintext())) {
                 let mut kept = Kept::new(stored, Some(mark.clone()));
-                if kept.read_activity(reader, &activity)?.is_hidden() {
+                if kept.read_activity(reader, activity)?.is_hidden() {
                     held.hide();
                 }
                 kept.blob = overflowing(names, data.blob);
@@ -115,7 +115,7 @@ pub(super) fn decode_anonymous(
     names: &Names,
     last: Option<Timestamp>,
 ) -> Result<Anonymous, Stop> {
-    let arrival = reader.newest(&names.anonymous(names.domain()), b"", rank)?;
+    let arrival = reader.newest(names.anonymous(names.domain()).name(), b"", rank)?;
     let form = AnonymousForm::decode(arrival.plaintext());
     let Some(form) = form.filter(|form| Some(form.mark.order) > last) else {
         return Ok(if arrival.is_hidden() { Anonymous::Absent } else { Anonymous::Useless });
@@ -124,7 +124,7 @@ pub(super) fn decode_anonymous(
     let activity = names.anonymous_activity(form.mark.domain.as_deref());
     let mut kept = Kept::new(stored, Some(form.mark));
     if let Stored::Whole(_) = kept.stored {
-        kept.read_activity(reader, &activity)?;
+        kept.read_activity(reader, activity.name())?;
     }
     kept.blob = overflowing(names, arrival.blob);
     Ok(Anonymous::Held(Box::new(kept)))
@@ -205,8 +205,8 @@ impl Kept {
             && [renewed, session.activity].iter().any(|&it| policy.is_due(identity, it, now))
     }
 
-    fn read_activity(&mut self, reader: &Reader<'_>, address: &Address) -> Result<Arrival, Stop> {
-        let arrival = reader.newest(address, self.stored.id().as_bytes(), rank)?;
+    fn read_activity(&mut self, reader: &Reader<'_>, name: Name<'_>) -> Result<Arrival, Stop> {
+        let arrival = reader.newest(name, self.stored.id().as_bytes(), rank)?;
         self.renewed = decode_activity(arrival.plaintext());
         Ok(arrival)
     }

@@ -10,7 +10,7 @@ use super::tags::{ANONYMOUS_TAG, Sizes, Tag};
 use crate::app::in_browser;
 use crate::clock::{CLOCK_MARGIN, HOUR};
 use crate::cookies::budget::SIGNING_ALLOWANCE;
-use crate::cookies::{Address, Body, CookieSpec, Incoming};
+use crate::cookies::{Address, Body, CookieSpec, Incoming, Name};
 use crate::encoding::base64_len;
 use crate::seal::blob_len;
 use crate::session::model::Identity;
@@ -164,13 +164,14 @@ impl Names {
             .map(|spec| Address::new(spec, Some(tag.character())).at(domain))
     }
 
-    /// The same, for reading them.
-    pub(super) fn signed_in(&self, mark: &Mark, is_remembered: bool) -> [Address; 2] {
-        let specs = match self.remembered.as_ref().filter(|_| is_remembered) {
-            Some(remembered) => [&remembered.data, &remembered.activity],
-            None => [&self.data, &self.activity],
+    /// Those of a signed-in session's data and activity.
+    pub(super) fn signed_in(&self, tag: Tag, is_remembered: bool) -> [Name<'_>; 2] {
+        let tag = Some(tag.character());
+        let (data, activity) = match self.remembered.as_ref().filter(|_| is_remembered) {
+            Some(remembered) => (&remembered.data, &remembered.activity),
+            None => (&self.data, &self.activity),
         };
-        specs.map(|spec| Address::new(spec, Some(mark.tag.character())).at(mark.domain.as_deref()))
+        [Name { spec: data, tag }, Name { spec: activity, tag }]
     }
 
     pub(super) fn identity_of(&self, session: &Identity) -> Address {
@@ -192,12 +193,10 @@ impl Names {
     }
 
     pub(super) fn activity_of(&self, session: &Identity, mark: &Mark) -> Address {
-        let [_, activity] = self.signed_in(mark, session.is_remembered);
-        if session.user.is_some() {
-            activity
-        } else {
-            self.anonymous_activity(mark.domain.as_deref())
-        }
+        let remembered = self.remembered.as_ref().filter(|_| session.is_remembered);
+        let spec = remembered.map_or(&self.activity, |it| &it.activity);
+        let tag = if session.user.is_some() { mark.tag.character() } else { ANONYMOUS_TAG };
+        Address::new(spec, Some(tag)).at(mark.domain.as_deref())
     }
 
     /// How many bytes the request brought under each name.

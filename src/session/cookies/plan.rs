@@ -309,6 +309,9 @@ impl Planner<'_> {
             (_, Some(kept)) => kept.stored.place() == Place::Browser,
             (_, None) => true,
         };
+        if last_is_in_use && !held.sizes.has_other_than(last.tag) {
+            return;
+        }
         for tag in held.sizes.tags().filter(|&tag| tag != last.tag || !last_is_in_use) {
             if held.sizes.is_worth_removing(tag, last.tag) {
                 changes.extend(self.remove_tag(tag, last.domain.as_deref()));

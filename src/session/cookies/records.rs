@@ -144,7 +144,8 @@ impl Transport for Cookies {
     /// The store has loaded if its session or its records have.
     async fn usage(&self, records: Usage, now: Timestamp) -> Result<Usage> {
         let address = self.names.anonymous(self.names.domain());
-        let anonymous = self.own.jar.read(now, |reader| reader.newest(&address, b"", rank)).await?;
+        let anonymous =
+            self.own.jar.read(now, |reader| reader.newest(address.name(), b"", rank)).await?;
         let is_marker =
             |it: &&Arrival| matches!(MainForm::decode(it.plaintext()), Some(MainForm::Marker(_)));
         let sessions = [self.main(now).await?, &anonymous].into_iter().filter(|it| !is_marker(it));

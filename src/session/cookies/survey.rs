@@ -23,7 +23,7 @@ pub(in crate::session) struct Survey {
 
 /// Looks at every copy of every session.
 pub(super) fn survey(reader: &Reader<'_>, names: &Names, place: Place) -> Result<Survey, Stop> {
-    let main = reader.every_copy(&names.main())?;
+    let main = reader.every_copy(names.identity.untagged())?;
     let mut survey = Survey::of(Vec::new(), main.unknown_key);
     for blob in &main.opened {
         match MainForm::decode(&blob.plaintext) {
@@ -42,7 +42,7 @@ pub(super) fn survey(reader: &Reader<'_>, names: &Names, place: Place) -> Result
         }
     }
 
-    let anonymous = reader.every_copy(&names.anonymous(names.domain()))?;
+    let anonymous = reader.every_copy(names.anonymous(names.domain()).name())?;
     for form in anonymous.opened.iter().filter_map(|blob| AnonymousForm::decode(&blob.plaintext)) {
         survey.claims.push(Claim { is_anonymous: true, ..form.head.claim() });
         survey.anonymous_marks.push(form.mark);

@@ -17,8 +17,8 @@ pub(super) struct Tag(u8);
 /// How many bytes a request brought in each of the session's cookies.
 #[derive(Default)]
 pub(super) struct Sizes {
-    /// Data and activity together.
-    tagged: [usize; COUNT as usize],
+    /// Data and activity together, counted as far as matters.
+    tagged: [u16; COUNT as usize],
     pub(super) main: usize,
     pub(super) anonymous: usize,
     pub(super) records: usize,
@@ -60,17 +60,24 @@ impl Tag {
 impl Sizes {
     pub(super) fn add_tagged(&mut self, character: u8, bytes: usize) {
         if let Some(Tag(number)) = Tag::from_character(character) {
-            self.tagged[usize::from(number)] += bytes;
+            let sum = &mut self.tagged[usize::from(number)];
+            *sum = sum.saturating_add(bytes.try_into().unwrap_or(u16::MAX));
         }
     }
 
     fn of(&self, tag: Tag) -> usize {
-        self.tagged[usize::from(tag.0)]
+        self.tagged[usize::from(tag.0)].into()
     }
 
     /// Those for which the request has cookies.
     pub(super) fn tags(&self) -> impl Iterator<Item = Tag> {
-        (0..COUNT).map(Tag).filter(|&tag| self.of(tag) > 0)
+        (0..).zip(self.tagged).filter(|(_, bytes)| *bytes > 0).map(|(number, _)| Tag(number))
+    }
+
+    /// Whether the request has cookies under any tag but `own`.
+    pub(super) fn has_other_than(&self, own: Tag) -> bool {
+        let all: usize = self.tagged.iter().copied().map(usize::from).sum();
+        all > self.of(own)
     }
 
     /// The tag for a sign-in. It passes over those whose sessions still have responses landing.
