@@ -52,7 +52,7 @@ pub use session::cookies::inspect;
 #[doc(no_inline)]
 pub use backend::{ClientStore, ConnectOptions, MemoryStore};
 #[doc(no_inline)]
-pub use state::{Device, Field, Revocations, Session, Sessions, SignIn, WhenFull};
+pub use state::{Device, Field, Reason, Revocations, Session, Sessions, SignIn, WhenFull};
 #[doc(no_inline)]
 pub use web::{
     Browser, ClientLayer, Guard, PassiveSession, ReturnTo, SameSite, SignedIn, StoreConfig,

@@ -57,7 +57,7 @@ impl Backing {
     }
 
     /// The session that `stored` stands for, valid or not. `known` is what the request has seen of
-    /// it before.
+    /// it before. If these settings find none, only the claim to one comes back.
     pub(super) async fn load(
         &self,
         home: &Home,
@@ -66,25 +66,26 @@ impl Backing {
         known: Option<&Snapshot>,
         refresh: Refresh,
         now: Timestamp,
-    ) -> Result<Option<Snapshot>> {
+    ) -> Result<Result<Snapshot, Claim>> {
         let (server, handle) = match (self, stored) {
-            (Self::Browser, Stored::Whole(session)) => return Ok(Some(session)),
+            (Self::Browser, Stored::Whole(session)) => return Ok(Ok(session)),
             (Self::Server(server), Stored::Handle(handle)) => (server, handle),
             // Sessions have moved to a server, or from one.
-            _ => return Ok(None),
+            (_, stored) => return Ok(Err(stored.claim())),
         };
         if refresh == Refresh::Nothing {
             if let Some(known) = known {
-                return Ok(Some(known.clone()));
+                return Ok(Ok(known.clone()));
             }
             // If it is due, another node may have renewed it, which only the store knows.
             if let Some(copy) = server.cached(&handle.id, || home.revision(&handle.id), now).await
                 && !policy.is_due(&copy.identity, copy.activity, now)
             {
-                return Ok(Some(copy));
+                return Ok(Ok(copy));
             }
         }
-        Box::pin(server.read_and_keep(&handle.id, now)).await
+        let session = Box::pin(server.read_and_keep(&handle.id, now)).await?;
+        Ok(session.ok_or_else(|| Stored::Handle(handle).claim()))
     }
 
     /// Stores a new anonymous session.

@@ -5,9 +5,12 @@
 //! sets. The rest is the shell around them, which fetches what they ask for.
 
 // What an application sees.
+mod account;
+mod events;
 mod field;
 mod handle;
 mod info;
+mod reason;
 mod sessions;
 mod sign_in;
 
@@ -24,6 +27,7 @@ mod backing;
 pub(crate) mod cookies;
 mod current;
 mod device_list;
+mod finding;
 mod hand_over;
 mod home;
 mod lists;
@@ -36,9 +40,11 @@ mod settings;
 mod signing;
 mod tie;
 mod turn;
+mod using;
 mod watch;
 
 pub(crate) use current::Current;
+pub use events::{Cause, EventKind, SessionEvent};
 pub use field::Field;
 pub use handle::Session;
 pub(crate) use home::Home;
@@ -47,6 +53,7 @@ pub use policy::WhenFull;
 pub(crate) use progress::Ending;
 #[cfg(feature = "device-binding")]
 pub(crate) use proof::Holding;
+pub use reason::Reason;
 pub(crate) use record_home::RecordHome;
 pub use sessions::Sessions;
 pub(crate) use settings::Settings;

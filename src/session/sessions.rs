@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::backing::Backing;
 use super::current::{Current, Viewer};
 use super::device_list::DeviceList;
+use super::events::{Cause, EventKind, SessionEvent};
 use super::handle::Session;
 use super::home::Home;
 use super::info::{Device, SessionInfo};
@@ -157,6 +158,27 @@ impl Sessions {
         self
     }
 
+    /// Calls `callback` on this node for each sign-in, sign-out, ending and refusal that it makes.
+    ///
+    /// The request waits for it, so hand slow work to a channel or a task. It cannot stop what has
+    /// happened, and a panic in it is only logged. With or without it, each event also goes to the
+    /// `tracing` target `sealstore::events` and the counter `sealstore_session_events_total`.
+    ///
+    /// ```
+    /// use sealstore::state::{EventKind, Sessions};
+    ///
+    /// let (to_mailer, _mails) = tokio::sync::mpsc::channel(1024);
+    /// let sessions = Sessions::new().on_event(move |event| {
+    ///     if event.kind == EventKind::SignedIn {
+    ///         _ = to_mailer.try_send(event.clone());
+    ///     }
+    /// });
+    /// ```
+    pub fn on_event(mut self, callback: impl Fn(&SessionEvent) + Send + Sync + 'static) -> Self {
+        self.settings_mut().events.set_callback(Arc::new(callback));
+        self
+    }
+
     /// The session of the browser whose store this is. The axum extractor calls this.
     ///
     /// A session that began with one `binding`, such as a client address, is absent under another.
@@ -184,9 +206,12 @@ impl Sessions {
     }
 
     /// The live sessions of any user, for an administrator. See [`Session::devices`].
+    ///
+    /// For an account that [is disabled](Self::check_account), these are the sessions that may come
+    /// back if it is enabled again.
     pub async fn devices(&self, user: &str) -> Result<Vec<Device>> {
         let credential = match self.0.credential(user).await {
-            Err(Error::NotSignedIn) => return Ok(Vec::new()),
+            Err(Error::NotSignedIn) => None,
             credential => credential?,
         };
         DeviceList::required(&self.0, user, credential.as_deref())?.devices(None).await
@@ -200,6 +225,7 @@ impl Sessions {
         for successor in moves::recent_ids(&self.0, id).await? {
             self.revoke_id(&successor).await?;
         }
+        self.report_ended(None, Some(id));
         Ok(())
     }
 
@@ -213,14 +239,43 @@ impl Sessions {
         }
     }
 
-    /// Ends all of a user's sessions so far, whatever timeouts they have. It needs a revocation list.
+    /// Ends all of a user's sessions and pending sign-ins so far, whatever timeouts they have.
+    ///
+    /// It needs a revocation list, or sessions on a server whose store does not evict.
     pub async fn revoke_user(&self, user: &str) -> Result<()> {
-        self.list()?.add_sweeping(Target::user(user)).await
+        self.0.check_can_end_all()?;
+        match self.0.lists.main() {
+            Some(list) => list.add_sweeping(Target::user(user)).await?,
+            None => DeviceList::required(&self.0, user, None)?.clear().await?,
+        }
+        self.report_ended(Some(user), None);
+        Ok(())
+    }
+
+    /// [`revoke_user`](Self::revoke_user), and also deletes the user's sessions and the labels of
+    /// their devices from the server store. After an error, call it again.
+    ///
+    /// A session on a server that their list of devices does not hold has ended too, but its record
+    /// stays until its idle timeout.
+    pub async fn erase_user(&self, user: &str) -> Result<()> {
+        self.revoke_user(user).await?;
+        match DeviceList::of(&self.0, user, None) {
+            // With no list, revoking has done this.
+            Some(devices) if self.0.lists.main().is_some() => devices.clear().await,
+            _ => Ok(()),
+        }
     }
 
     /// Ends everyone's sessions so far. It needs a revocation list.
     pub async fn revoke_all(&self) -> Result<()> {
-        self.list()?.add_sweeping(Target::everyone()).await
+        self.list()?.add_sweeping(Target::everyone()).await?;
+        self.report_ended(None, None);
+        Ok(())
+    }
+
+    fn report_ended(&self, user: Option<&str>, session: Option<&str>) {
+        let kind = EventKind::Ended(Cause::Administrator);
+        self.0.events.report(SessionEvent::new(kind, user, session));
     }
 
     /// The live sessions that `service` knows by `session_id`, for a logout that it starts.

@@ -8,6 +8,7 @@ use futures_util::future::BoxFuture;
 
 use super::backing::Backing;
 use super::cookies::{Extras, Names};
+use super::events::Events;
 use super::judge::{Fact, Facts, Standing, Verdict, judge};
 use super::lists::{Lists, Targets};
 use super::model::{Activity, Snapshot};
@@ -30,6 +31,7 @@ pub(crate) struct Settings {
     /// Where the device lists are, if sessions are in cookies.
     pub(super) devices: Option<Arc<dyn ServerStorage>>,
     pub(super) account: Option<Arc<CredentialOf>>,
+    pub(super) events: Events,
     /// The policies of other layers. They only decide whether a request may use a session.
     pub(super) stricter: Vec<Policy>,
 }
@@ -46,6 +48,7 @@ impl Settings {
             cache: None,
             devices: None,
             account: None,
+            events: Events::default(),
             stricter: Vec::new(),
         }
     }
@@ -77,6 +80,7 @@ impl Settings {
                 }
                 (own, outer) => own.or(outer),
             },
+            events: self.events.within(&outer.events),
             stricter: [&[other.policy], &*self.stricter, &*outer.stricter].concat(),
         }))
     }
@@ -118,6 +122,20 @@ impl Settings {
     pub(super) async fn credential(&self, user: &str) -> Result<Option<String>> {
         let Some(ask) = &self.account else { return Ok(None) };
         ask(user.into()).await?.ok_or(Error::NotSignedIn).map(Some)
+    }
+
+    /// Fails unless something on record can end all of a user's sessions.
+    pub(super) fn check_can_end_all(&self) -> Result<()> {
+        let server = self.backing.server();
+        let by_device_list = server.is_some_and(|server| !server.store.capabilities().may_evict);
+        if by_device_list || self.lists.main().is_some() {
+            return Ok(());
+        }
+        Err(Error::Unsupported(
+            "ending a user's sessions needs `Sessions::revocations`, or `Sessions::on_server` with \
+             a store that does not evict"
+                .into(),
+        ))
     }
 
     /// The facts that this node has without waiting. A session is given the benefit of any doubt.

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::events::{EventKind, SessionEvent};
+
 const MAX_LABEL: usize = 200;
 
 /// A sign-in with options, for [`Session::sign_in_with`](super::Session::sign_in_with).
@@ -43,6 +45,14 @@ impl<'a> SignIn<'a> {
     /// this, a password that has changed in between counts.
     pub fn credential(self, credential: &'a str) -> Self {
         Self { credential: Some(credential), ..self }
+    }
+
+    pub(super) fn event(self, kind: EventKind, session: Option<&str>) -> SessionEvent {
+        SessionEvent {
+            label: self.label.map(Into::into),
+            method: self.method.map(Into::into),
+            ..SessionEvent::new(kind, Some(self.user), session)
+        }
     }
 }
 

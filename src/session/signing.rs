@@ -4,6 +4,7 @@ use super::backing::Refresh;
 use super::cookies::Survey;
 use super::current::ProofState;
 use super::device_list::DeviceList;
+use super::events::{Cause, EventKind, SessionEvent};
 use super::hand_over::Replacement;
 use super::judge::began_with;
 use super::model::{Candidate, Identity, Place, Snapshot};
@@ -18,11 +19,8 @@ use crate::{Error, Result};
 impl Turn<'_> {
     pub(super) async fn sign_in(&mut self, terms: SignIn<'_>) -> Result<Snapshot> {
         self.check_terms(terms)?;
-        let credential = self.settings.credential(terms.user).await?;
-        if credential.as_deref().zip(terms.credential).is_some_and(|(now, checked)| now != checked)
-        {
-            return Err(Error::NotSignedIn);
-        }
+        let is_checked = |credential: &str| terms.credential.is_none_or(|it| it == credential);
+        let credential = self.credential(terms.user, is_checked).await?;
         let mut survey = self.survey().await?;
         moves::add_successors(self.settings, &mut survey.claims).await?;
         // A session that is only too old for an inner layer passes its data on.
@@ -32,9 +30,16 @@ impl Turn<'_> {
             found => found,
         };
         let identity = self.identity_for(random_id(), terms);
+        let replaced = earlier.clone().filter(|earlier| earlier.user().is_some());
         let replacement =
             Replacement { occasion: Occasion::SignIn, terms, credential, earlier, survey };
-        self.replace(replacement, identity).await
+        let new = self.replace(replacement, identity).await?;
+        if let Some(replaced) = replaced {
+            let kind = EventKind::Ended(Cause::NewSignIn);
+            self.settings.events.report(SessionEvent::about(kind, &replaced));
+        }
+        self.settings.events.report(terms.event(EventKind::SignedIn, Some(new.id())));
+        Ok(new)
     }
 
     pub(super) async fn reauthenticate(&mut self, method: &str) -> Result<Snapshot> {
@@ -42,10 +47,7 @@ impl Turn<'_> {
         let remember = session.identity.is_remembered && self.settings.remembers();
         let terms = SignIn::new(&user).remember(remember).method(method);
         self.check_terms(terms)?;
-        let credential = self.settings.credential(&user).await?;
-        if credential.as_ref().is_some_and(|credential| !began_with(&session, credential)) {
-            return Err(Error::NotSignedIn);
-        }
+        let credential = self.credential(&user, |it| began_with(&session, it)).await?;
         let id = moves::begin(self.settings, &session).await?;
         let survey = self.survey().await?;
         // A sign-out that came before the move was on record shows here.
@@ -59,12 +61,17 @@ impl Turn<'_> {
             earlier,
             survey,
         };
-        self.replace(replacement, identity).await
+        let new = self.replace(replacement, identity).await?;
+        self.settings.events.report(terms.event(EventKind::Reauthenticated, Some(new.id())));
+        Ok(new)
     }
 
     /// Ends all of the user's sessions, and goes on with this one under a new id.
     pub(super) async fn end_others(&mut self, changed_to: Option<&str>) -> Result<Snapshot> {
-        self.check_can_end_others(changed_to)?;
+        // A new credential ends them by itself.
+        if changed_to.is_none() || self.settings.account.is_none() {
+            self.settings.check_can_end_all()?;
+        }
         let (session, user) = self.signed_in().await?;
         let survey = self.survey().await?;
         let credential = self.settings.credential(&user).await?;
@@ -93,7 +100,10 @@ impl Turn<'_> {
             earlier: Some(session),
             survey,
         };
-        self.replace(replacement, identity).await
+        let new = self.replace(replacement, identity).await?;
+        let cause = changed_to.map_or(Cause::User, |_| Cause::CredentialChanged);
+        self.settings.events.report(terms.event(EventKind::Ended(cause), None));
+        Ok(new)
     }
 
     /// The browser gets the new session last, when nothing is left that could fail or be cancelled.
@@ -154,13 +164,18 @@ impl Turn<'_> {
         {
             list.unlist(&[session.id()]).await;
         }
-        match (&self.state.proof, known) {
-            (ProofState::Awaited(session), _) => settings.note_signed_out(session).await,
-            (_, Some(session)) => settings.note_signed_out(session).await,
-            (_, None) => {}
+        let ended = match (&self.state.proof, known) {
+            (ProofState::Awaited(session), _) => Some(&**session),
+            (_, known) => known.filter(|session| session.user().is_some()),
+        };
+        if let Some(session) = ended {
+            settings.note_signed_out(session).await;
         }
 
         self.home.sign_out(survey).await?;
+        if let Some(session) = ended {
+            settings.events.report(SessionEvent::about(EventKind::SignedOut, session));
+        }
         self.state.known = None;
         self.state.proof = ProofState::NotSeen;
         self.current.progress.note_sign_out();
@@ -220,19 +235,21 @@ impl Turn<'_> {
         Ok(())
     }
 
-    fn check_can_end_others(&self, changed_to: Option<&str>) -> Result<()> {
-        let settings = self.settings;
-        let server = settings.backing.server();
-        let by_device_list = server.is_some_and(|server| !server.store.capabilities().may_evict);
-        let by_account = changed_to.is_some() && settings.account.is_some();
-        if by_device_list || by_account || settings.lists.main().is_some() {
-            return Ok(());
-        }
-        Err(Error::Unsupported(
-            "ending other sessions needs `Sessions::revocations`, or `Sessions::on_server` with \
-             a store that does not evict"
-                .into(),
-        ))
+    /// The account's credential, if accounts are checked. It fails if the user may not sign in, or
+    /// if that credential is not as expected.
+    async fn credential(
+        &self,
+        user: &str,
+        is_expected: impl Fn(&str) -> bool,
+    ) -> Result<Option<String>> {
+        let cause = match self.settings.credential(user).await {
+            Ok(Some(credential)) if !is_expected(&credential) => Cause::CredentialChanged,
+            Err(Error::NotSignedIn) => Cause::AccountDisabled,
+            outcome => return outcome,
+        };
+        let event = SessionEvent::new(EventKind::SignInRefused(cause), Some(user), None);
+        self.settings.events.report(event);
+        Err(Error::NotSignedIn)
     }
 
     fn identity_for(&self, id: String, terms: SignIn<'_>) -> Identity {

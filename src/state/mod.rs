@@ -20,8 +20,8 @@ pub(crate) mod revocation;
 mod ticket;
 
 pub use crate::session::{
-    Authentication, Device, Field, ServiceSession, Session, SessionData, SessionInfo, Sessions,
-    SignIn, WhenFull,
+    Authentication, Cause, Device, EventKind, Field, Reason, ServiceSession, Session, SessionData,
+    SessionEvent, SessionInfo, Sessions, SignIn, WhenFull,
 };
 pub use consent::{Attributes, Consent, Consents, Decision, Release, Subject};
 pub use flow::{Flow, Flows};

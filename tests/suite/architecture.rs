@@ -31,7 +31,7 @@ const NAMES: [(&str, &[&str]); 10] = [
 ];
 
 /// `decode`, `judge` and `plan`, and the files that they are made of.
-const PURE: [&str; 24] = [
+const PURE: [&str; 25] = [
     "cookies/budget",
     "cookies/change",
     "cookies/chunks",
@@ -45,6 +45,7 @@ const PURE: [&str; 24] = [
     "session/model",
     "session/notes",
     "session/policy",
+    "session/reason",
     "session/cookies/device",
     "session/cookies/format",
     "session/cookies/held",

@@ -66,6 +66,15 @@ struct Details<'a> {
     binding: Option<&'a str>,
 }
 
+/// What an identity tells of a signed-in session that has expired, or has lost its data.
+#[derive(Clone)]
+pub(in crate::session) struct Remains {
+    pub(in crate::session) id: Arc<str>,
+    /// `None` if the session is on a server.
+    pub(in crate::session) user: Option<Box<str>>,
+    pub(in crate::session) ends: Timestamp,
+}
+
 /// What a handler changes. Writing it shows activity too, also when nothing else would fit.
 #[derive(Serialize, Deserialize)]
 pub(super) struct DataForm<'a> {
@@ -146,6 +155,11 @@ impl<'a> Head<'a> {
     pub(super) fn claim(&self) -> Claim {
         let is_anonymous = self.details.as_ref().is_some_and(|details| details.user.is_empty());
         Claim { id: self.id.into(), ends: self.ends, place: self.place(), is_anonymous }
+    }
+
+    pub(super) fn remains(&self) -> Remains {
+        let user = self.details.as_ref().map(|details| details.user.into());
+        Remains { id: self.id.into(), user, ends: self.ends }
     }
 
     /// `None` if the session is in cookies and its data is missing.

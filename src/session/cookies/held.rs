@@ -1,13 +1,13 @@
 //! Which sessions a browser holds, as its cookies say. Nothing here judges them.
 
-use super::format::{AnonymousForm, DataForm, MainForm, Mark, decode_activity, rank};
+use super::format::{AnonymousForm, DataForm, MainForm, Mark, Remains, decode_activity, rank};
 use super::legacy;
 use super::names::Names;
 use super::tags::Sizes;
-use crate::Timestamp;
 use crate::cookies::{Arrival, Blob, Change, LoadStatus, Name, Reader, Stop};
 use crate::session::model::{Activity, Candidate, Place, Snapshot, Stored};
 use crate::session::policy::Policy;
+use crate::{OpenError, Timestamp};
 
 /// It stays as it is once a handler has its session.
 pub(in crate::session) struct Held {
@@ -15,6 +15,8 @@ pub(in crate::session) struct Held {
     pub(super) main: Main,
     /// The session that the main cookie leads to, if all of it came.
     pub(super) session: Option<Kept>,
+    /// Otherwise, what its identity still tells.
+    pub(super) remains: Option<Box<Remains>>,
     pub(super) anonymous: Anonymous,
     pub(super) sight: Sight,
 }
@@ -73,6 +75,7 @@ pub(in crate::session) fn decode(
         sizes: names.sizes(reader.sent),
         main: Main::Missing,
         session: None,
+        remains: None,
         anonymous: Anonymous::Unread,
         sight: Sight::Whole,
     };
@@ -95,6 +98,8 @@ pub(in crate::session) fn decode(
                 }
                 kept.blob = overflowing(names, data.blob);
                 held.session = Some(kept);
+            } else if held.sight == Sight::Whole {
+                held.remains = Some(Box::new(head.remains()));
             }
             held.main = Main::Identity(mark);
         }
@@ -104,9 +109,22 @@ pub(in crate::session) fn decode(
             held.session = stored.map(|stored| Kept::new(stored, None));
             held.main = Main::Legacy { moving_records: None };
         }
+        None if arrival.status == LoadStatus::Rejected(OpenError::Expired) => {
+            held.remains = expired_identity(reader, names).map(Box::new);
+        }
         None => {}
     }
     Ok(held)
+}
+
+/// A marker expires too, and is no sign of a session.
+fn expired_identity(reader: &Reader<'_>, names: &Names) -> Option<Remains> {
+    let copies = reader.every_copy(names.identity.untagged()).ok()?;
+    let newest = copies.opened.iter().max_by_key(|blob| rank(&blob.plaintext))?;
+    match MainForm::decode(&newest.plaintext)? {
+        MainForm::Identity(_, head) => Some(head.remains()),
+        MainForm::Marker(_) => None,
+    }
 }
 
 /// Reads the anonymous session. It counts only if it is newer than the `last` sign-in or sign-out.

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::format::Remains;
 use super::held::{Anonymous, Held, Kept, Main, Sight, decode, decode_anonymous};
 use super::names::Names;
 use super::outcome::{Outcome, Outcomes};
@@ -136,6 +137,12 @@ impl CookieHome {
             self.state.lock().overflows[candidate as usize] = Some(overflow);
         }
         Ok(())
+    }
+
+    /// What is left of a main session that [`read`](Self::read) does not find.
+    pub(in crate::session) fn remains(&self) -> Option<Remains> {
+        let state = self.state.lock();
+        state.held.as_ref()?.remains.as_deref().filter(|_| !state.outcomes.main.signs()).cloned()
     }
 
     pub(in crate::session) fn is_withheld(&self) -> bool {

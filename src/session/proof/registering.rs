@@ -60,7 +60,7 @@ impl Settings {
         let stored = home.read(&self.policy, Candidate::Main, self.backing.place(), now).await?;
         let has_session = stored.is_some();
         if let Some(stored) = stored
-            && let Some(session) =
+            && let Ok(session) =
                 self.backing.load(home, &self.policy, stored, None, Refresh::FromStore, now).await?
             && self.is_alive(&session, now).await?
         {

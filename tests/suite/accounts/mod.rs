@@ -1,10 +1,13 @@
 //! What an application's sign-in needs, for sessions in cookies and on a server alike.
 
+mod administering;
 mod cache;
 mod devices;
+mod events;
 mod guard;
 mod narrow;
 mod races;
+mod reasons;
 mod remember;
 mod waiting;
 
@@ -12,7 +15,7 @@ use sealstore::backend::MemoryStore;
 use sealstore::state::{Revocations, Session, Sessions, SignIn};
 use sealstore::testing::TestBrowser;
 use sealstore::web::ClientLayer;
-use sealstore::{ManualClock, Result};
+use sealstore::{ManualClock, Result, StorageService};
 
 use crate::support::wrap::{Link, Wrapped, link};
 use crate::support::{DAY, memory};
@@ -97,6 +100,18 @@ impl Node {
 
     pub async fn is_in(&self, browser: &mut TestBrowser) -> bool {
         self.visit(browser, async |session| Ok(session.user().is_some())).await
+    }
+
+    /// Every record of the library's in the store, as text.
+    pub async fn records(&self) -> String {
+        let mut all = String::new();
+        for suffix in ["", ".user", ".service", ".moved", ".tries", ".carried", ".pending"] {
+            let context = format!("sealstore.session{suffix}");
+            for key in self.store.keys(&context, "").await.unwrap() {
+                all += &self.store.read(&context, &key).await.unwrap().unwrap().value;
+            }
+        }
+        all
     }
 
     /// A request that is under way.

@@ -3,24 +3,25 @@
 //! The record only says which sessions there may be. Whether one is alive is judged as for a
 //! request, so an entry that is left over does no harm.
 
+mod page;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 
+use self::page::{Entry, Page};
+use super::events::{Cause, EventKind, SessionEvent};
 use super::info::Device;
-use super::judge::{Fact, Standing, Verdict, judge};
-use super::model::{Activity, Claim, Contents, Identity, Snapshot};
-use super::notes::Notes;
+use super::judge::{Fact, Standing, Verdict, Why, judge};
+use super::model::{Activity, Claim, Snapshot};
 use super::policy::WhenFull;
-use super::proof::Registration;
 use super::settings::{MAX_LISTED, Settings};
 use crate::clock::{CLOCK_MARGIN, MINUTE};
 use crate::encoding::{digest_key, to_json};
 use crate::storage::contexts::SESSIONS_BY_USER as CONTEXT;
 use crate::storage::{Backoff, Version, replace};
-use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
+use crate::{Error, Result, ServerStorage, StorageExt};
 
 /// What an entry takes with a long label, unless much of that must be escaped.
 const ENTRY_BYTES: usize = 512;
@@ -33,29 +34,6 @@ pub(super) struct DeviceList<'a> {
     user: &'a str,
     /// The account's credential, if it is known. Sessions from before it changed are over.
     credential: Option<&'a str>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Page {
-    /// The oldest first.
-    sessions: Vec<Entry>,
-    /// A session that began by then and is not listed has been ended.
-    cut: Option<Timestamp>,
-    /// When the sessions' own records were last read.
-    checked: Option<Timestamp>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Entry {
-    id: String,
-    created: Timestamp,
-    ends: Timestamp,
-    stamp: u64,
-    remembered: bool,
-    /// For a session on a server, its own record has the latest.
-    activity: Activity,
-    label: String,
-    notes: Notes,
 }
 
 /// What has become of a session that was to be listed.
@@ -82,63 +60,6 @@ pub(super) struct Admission<'a> {
 impl Listing {
     pub(super) fn standing(self) -> Standing {
         if self == Self::Ended { Standing::Ended } else { Standing::Good }
-    }
-}
-
-impl Entry {
-    fn new(session: &Snapshot, label: &str) -> Result<Self> {
-        let Identity { id, created, ends, stamp, is_remembered, .. } = &*session.identity;
-        Ok(Self {
-            id: id.to_string(),
-            created: *created,
-            ends: *ends,
-            stamp: *stamp,
-            remembered: *is_remembered,
-            activity: session.activity,
-            label: label.into(),
-            notes: Notes::of(session)?,
-        })
-    }
-
-    /// As much of its session as it tells.
-    fn session(&self, user: &str) -> Result<Snapshot> {
-        let identity = Identity {
-            id: self.id.as_str().into(),
-            created: self.created,
-            ends: self.ends,
-            stamp: self.stamp,
-            user: Some(user.into()),
-            binding: None,
-            is_remembered: self.remembered,
-        };
-        let mut contents = Contents::default();
-        self.notes.put(&mut contents)?;
-        Ok(Snapshot {
-            identity: Arc::new(identity),
-            contents: Arc::new(contents),
-            activity: self.activity,
-            version: None,
-            on_server: None,
-        })
-    }
-
-    fn show(self, current: Option<&str>, settings: &Settings) -> Device {
-        let bound =
-            settings.registration(&self.id, &self.notes, self.created) != Registration::None;
-        let Self { id, label, created, remembered, activity, .. } = self;
-        let current = Some(&*id) == current;
-        Device { id, label, created, last_seen: activity.seen, current, remembered, bound }
-    }
-}
-
-impl Page {
-    fn has(&self, id: &str) -> bool {
-        self.sessions.iter().any(|entry| entry.id == id)
-    }
-
-    fn has_cut(&self, session: &Snapshot) -> bool {
-        !self.has(session.id())
-            && (session.is_listed() || self.cut >= Some(session.identity.created))
     }
 }
 
@@ -181,8 +102,8 @@ impl<'a> DeviceList<'a> {
         Ok(replace(self.store, CONTEXT, &key, &text, expires, seen).await?.is_some())
     }
 
-    /// The entry as its session now stands, unless that is over.
-    async fn alive(&self, entry: Entry) -> Result<Option<Entry>> {
+    /// The entry as its session now stands, and the verdict on that. `None` if its record is gone.
+    async fn judge(&self, entry: Entry) -> Result<Option<(Entry, Verdict)>> {
         let now = self.store.now();
         let entry = match self.settings.backing.server() {
             None => entry,
@@ -197,13 +118,18 @@ impl<'a> DeviceList<'a> {
         if let Some(credential) = self.credential {
             facts.account = Fact::Known(Some(credential.into()));
         }
-        Ok((judge(&self.settings.policy, &session, &facts) == Verdict::Valid).then_some(entry))
+        Ok(Some((entry, judge(&self.settings.policy, &session, &facts))))
+    }
+
+    async fn judge_all(&self, entries: Vec<Entry>) -> Result<Vec<(Entry, Verdict)>> {
+        let checks: Vec<_> = entries.into_iter().map(|entry| self.judge(entry)).collect();
+        let checked: Vec<_> = stream::iter(checks).buffered(8).try_collect().await?;
+        Ok(checked.into_iter().flatten().collect())
     }
 
     async fn living(&self, entries: Vec<Entry>) -> Result<Vec<Entry>> {
-        let checks: Vec<_> = entries.into_iter().map(|entry| self.alive(entry)).collect();
-        let checked: Vec<_> = stream::iter(checks).buffered(8).try_collect().await?;
-        Ok(checked.into_iter().flatten().collect())
+        let judged = self.judge_all(entries).await?.into_iter();
+        Ok(judged.filter(|(_, verdict)| *verdict == Verdict::Valid).map(|(it, _)| it).collect())
     }
 
     /// Drops the entries of sessions that are over, and says whether the page is worth writing.
@@ -224,9 +150,19 @@ impl<'a> DeviceList<'a> {
             && page.sessions.iter().any(|entry| !entry.notes.is_for(&entry.id, credential))
             && ask(self.user.into()).await?.as_deref() != Some(credential)
         {
+            self.report(EventKind::SignInRefused(Cause::CredentialChanged), None);
             return Err(Error::NotSignedIn);
         }
-        page.sessions = self.living(std::mem::take(&mut page.sessions)).await?;
+        for (entry, verdict) in self.judge_all(std::mem::take(&mut page.sessions)).await? {
+            match verdict {
+                Verdict::Valid => page.sessions.push(entry),
+                // Once it is off the list, nothing could find its record to erase it.
+                Verdict::Ended(Why::Revoked | Why::CredentialChanged) if self.is_on_server() => {
+                    self.end(&entry).await?;
+                }
+                _ => {}
+            }
+        }
         page.checked = Some(now);
         Ok(self.is_on_server())
     }
@@ -251,6 +187,21 @@ impl<'a> DeviceList<'a> {
         backing.end(lists, &claim, self.store.now()).await
     }
 
+    fn report(&self, kind: EventKind, session: Option<&str>) {
+        self.settings.events.report(SessionEvent::new(kind, Some(self.user), session));
+    }
+
+    /// Ends all sessions that are on a server, and takes every session off the page.
+    async fn empty(&self, page: &mut Page) -> Result<()> {
+        for entry in std::mem::take(&mut page.sessions) {
+            if self.is_on_server() {
+                self.end(&entry).await?;
+            }
+        }
+        page.cut_at(self.store.now());
+        Ok(())
+    }
+
     /// Puts `new` at `at`. Sessions are ended before they leave the page, so the limit holds even
     /// if the page is never written.
     async fn place(&self, page: &mut Page, new: Entry, at: usize) -> Result<Listing> {
@@ -262,6 +213,7 @@ impl<'a> DeviceList<'a> {
                 page.sessions.insert(at, new);
                 for oldest in page.sessions.drain(..excess).collect::<Vec<_>>() {
                     self.end(&oldest).await?;
+                    self.report(EventKind::Ended(Cause::Limit), Some(&oldest.id));
                 }
             }
             Some(_) => return Ok(Listing::Ended),
@@ -285,17 +237,13 @@ impl<'a> DeviceList<'a> {
             let replaced = page.sessions.extract_if(.., is_replaced).collect::<Vec<_>>();
             let label = label.or(replaced.last().map(|it| &*it.label)).unwrap_or_default();
             if ends_all_others.is_some() {
-                for other in std::mem::take(&mut page.sessions) {
-                    if self.is_on_server() {
-                        self.end(&other).await?;
-                    }
-                }
-                page.cut = page.cut.max(Some(self.store.now()));
+                self.empty(&mut page).await?;
             }
             let has_changed = self.prune(&mut page).await?;
             let last = page.sessions.len();
             let listing = self.place(&mut page, Entry::new(new, label)?, last).await?;
             if listing == Listing::Ended {
+                self.report(EventKind::SignInRefused(Cause::Limit), None);
                 return Err(Error::TooManySessions);
             }
             if ends_all_others.is_none() {
@@ -336,13 +284,20 @@ impl<'a> DeviceList<'a> {
                 if self.settings.has_ended(session, None, self.store.now()) {
                     return Ok(Listing::Ended);
                 }
-                if !(self.is_on_server() && page.has_cut(session)) {
+                let is_cut = self.is_on_server() && page.has_cut(session);
+                if !is_cut {
                     let at = page.sessions.partition_point(|other| other.created <= entry.created);
                     listing = self.place(&mut page, entry.clone(), at).await?;
                 }
                 match listing {
                     Listing::Listed => {}
-                    Listing::Ended => return self.end(&entry).await.map(|()| listing),
+                    Listing::Ended => {
+                        self.end(&entry).await?;
+                        if !is_cut {
+                            self.report(EventKind::Ended(Cause::Limit), Some(&entry.id));
+                        }
+                        return Ok(listing);
+                    }
                     Listing::Unlisted if has_changed => {
                         _ = self.write(&page, seen).await;
                         return Ok(listing);
@@ -379,8 +334,22 @@ impl<'a> DeviceList<'a> {
         entries.retain(|entry| entry.id == id);
         let entry = self.living(entries).await?.pop().ok_or(Error::NotFound)?;
         self.end(&entry).await?;
+        self.report(EventKind::Ended(Cause::User), Some(id));
         self.unlist(&[id]).await;
         Ok(())
+    }
+
+    /// Ends the user's sessions on a server, and leaves only the time of that on record.
+    pub(super) async fn clear(&self) -> Result<()> {
+        let mut backoff = Backoff::default();
+        loop {
+            let (mut page, seen) = self.read().await?;
+            self.empty(&mut page).await?;
+            if self.write(&page, seen).await? {
+                return Ok(());
+            }
+            backoff.wait().await?;
+        }
     }
 
     /// The live sessions, the oldest first. They include `current`, even if it is not listed.

@@ -1,0 +1,154 @@
+//! The half of [`Session`] that changes who is signed in.
+
+use super::device_list::DeviceList;
+use super::handle::Session;
+use super::info::Device;
+use super::reason::Reason;
+use super::sign_in::SignIn;
+use super::watch::Watch;
+#[cfg(doc)]
+use crate::Error;
+use crate::Result;
+
+/// Signing in and out, and the user's other devices.
+impl Session {
+    /// Signs `user` in, under a new id and with fresh timeouts.
+    ///
+    /// The same user keeps everything, an anonymous session keeps its data, and another
+    /// user's keeps nothing. The earlier session is ended as by a sign-out. One that the
+    /// browser withheld from a cross-site request is replaced, but copies of it live on.
+    ///
+    /// If the call fails or is cancelled, nobody new is signed in. The browser keeps its earlier
+    /// session, which may have ended. If any write to the session fails after this call, a response
+    /// with an error status takes the sign-in back. So nobody gets a session that lacks a field
+    /// such as "second factor pending".
+    #[doc(alias("login", "cycle_id", "renew"))]
+    pub async fn sign_in(&mut self, user: &str) -> Result<()> {
+        self.sign_in_with(SignIn::new(user)).await
+    }
+
+    /// [`sign_in`](Self::sign_in) with options.
+    ///
+    /// ```
+    /// # use sealstore::state::{Session, SignIn};
+    /// # async fn log_in(mut session: Session, ticked: bool) -> sealstore::Result<()> {
+    /// session.sign_in_with(SignIn::new("alice").method("password").remember(ticked)).await
+    /// # }
+    /// ```
+    pub async fn sign_in_with(&mut self, sign_in: SignIn<'_>) -> Result<()> {
+        let found = Box::pin(self.turn().await.sign_in(sign_in)).await?;
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// Why nobody is signed in, so that a page can say so. `None` means that somebody is.
+    ///
+    /// ```
+    /// use sealstore::{Reason, Session};
+    ///
+    /// async fn sign_in_page(session: Session) -> sealstore::Result<&'static str> {
+    ///     Ok(match session.why_signed_out().await? {
+    ///         Some(Reason::Idle | Reason::Expired) => "Your session has expired.",
+    ///         Some(Reason::Ended | Reason::AccountChanged) => "You were signed out.",
+    ///         _ => "Please sign in.",
+    ///     })
+    /// }
+    /// ```
+    pub async fn why_signed_out(&self) -> Result<Option<Reason>> {
+        if self.is_signed_in() {
+            return Ok(None);
+        }
+        Box::pin(self.turn().await.reason()).await.map(Some)
+    }
+
+    /// Records that the signed-in user has just authenticated by `method` again. It signs them in
+    /// anew, and keeps the data, the label and whether they are remembered.
+    ///
+    /// It fails with [`Error::NotSignedIn`] if the session has ended or the account's credential
+    /// has changed since the request began, and with [`Error::TooLarge`] if the session is too full
+    /// for another method. As after [`sign_in`](Self::sign_in), a failed write and an error
+    /// response take it back, which leaves the user signed out.
+    pub async fn reauthenticate(&mut self, method: &str) -> Result<()> {
+        let found = Box::pin(self.turn().await.reauthenticate(method)).await?;
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// Ends the user's other sessions. This one keeps its data and its end under a new id, so
+    /// copies of its cookies end too, and so does whatever waits on [`ended`](Self::ended).
+    ///
+    /// It needs a revocation list or sessions on a server. Of two sessions that call it at once,
+    /// one gets [`Error::NotSignedIn`]. After an error this session may have ended.
+    pub async fn sign_out_others(&mut self) -> Result<()> {
+        self.end_others(None).await
+    }
+
+    /// [`sign_out_others`](Self::sign_out_others), once you have stored a new password. Give it
+    /// what [`check_account`](super::Sessions::check_account) now returns, such as the new hash.
+    pub async fn credential_changed(&mut self, credential: &str) -> Result<()> {
+        self.end_others(Some(credential)).await
+    }
+
+    async fn end_others(&mut self, changed_to: Option<&str>) -> Result<()> {
+        let found = Box::pin(self.turn().await.end_others(changed_to)).await?;
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// The user's live sessions, the oldest first. Sessions in cookies need
+    /// [`list_devices`](super::Sessions::list_devices).
+    pub async fn devices(&self) -> Result<Vec<Device>> {
+        let (own, user) = Box::pin(self.turn().await.signed_in()).await?;
+        let settings = &self.viewer.settings;
+        let credential = settings.credential(&user).await?;
+        let list = DeviceList::required(settings, &user, credential.as_deref())?;
+        Box::pin(list.devices(Some(&own))).await
+    }
+
+    /// Ends one of the user's [`devices`](Self::devices), which may be this one. Any other id gets
+    /// [`Error::NotFound`].
+    pub async fn sign_out_device(&mut self, id: &str) -> Result<()> {
+        let (own, user) = Box::pin(self.turn().await.signed_in()).await?;
+        if own.id() == id {
+            return self.sign_out().await;
+        }
+        Box::pin(DeviceList::required(&self.viewer.settings, &user, None)?.sign_out(id)).await
+    }
+
+    /// A future for a WebSocket or an event stream, which ends when this session does. With nobody
+    /// signed in, it ends at once. It needs a Tokio runtime, and does not count as activity.
+    ///
+    /// | It ends | If there is |
+    /// |---|---|
+    /// | At the absolute timeout | |
+    /// | Within 2 seconds of a sign-out, a new sign-in or a revocation | A revocation list or a server |
+    /// | At the idle timeout | A server, or a [list of devices](super::Sessions::list_devices) |
+    /// | Once the store has been away for 5 seconds, or the list's `max_staleness` | A revocation list or a server |
+    ///
+    /// It does not ask [`check_account`](super::Sessions::check_account), so revoke a user whom you
+    /// disable. All of a node's connections share one poll of the store. With a list, the 2 seconds
+    /// assume the default [`refresh_every`](crate::state::RevocationsBuilder::refresh_every).
+    pub fn ended(&self) -> impl Future<Output = ()> + Send + use<> {
+        let session = self.info.as_ref().filter(|info| info.user().is_some());
+        let clock = self.current.home.clock().clone();
+        let watch =
+            session.map(|info| Watch::new(self.viewer.settings.clone(), clock, info.0.clone()));
+        async {
+            if let Some(watch) = watch {
+                watch.until_ended().await;
+            }
+        }
+    }
+
+    /// Ends the session. After an error it may still be there, and the call can be repeated.
+    ///
+    /// With a revocation list or a server, it ends whatever another node might accept. If this node
+    /// lacks the key of the browser's cookie, it cannot, and fails with [`Error::Unavailable`].
+    /// It also ends the session under a new id that another request gave it within the last minute.
+    #[doc(alias("logout", "flush", "purge", "clear"))]
+    pub async fn sign_out(&mut self) -> Result<()> {
+        Box::pin(self.turn().await.sign_out()).await?;
+        self.show(None);
+        Ok(())
+    }
+}
