@@ -18,10 +18,13 @@ impl Session {
     /// user's keeps nothing. The earlier session is ended as by a sign-out. One that the
     /// browser withheld from a cross-site request is replaced, but copies of it live on.
     ///
-    /// If the call fails or is cancelled, nobody new is signed in. The browser keeps its earlier
-    /// session, which may have ended. If any write to the session fails after this call, a response
-    /// with an error status takes the sign-in back. So nobody gets a session that lacks a field
-    /// such as "second factor pending".
+    /// It is safe to repeat. If the response is lost, as in a double click, the next sign-in of that
+    /// user from the same browser takes the first one's place. For a browser that may have no session
+    /// yet, call [`expect_sign_in`](Self::expect_sign_in) on the page with the form.
+    ///
+    /// If the call fails or is cancelled, nobody new is signed in. A visitor's session goes on, and a
+    /// signed-in one may have ended. If any write to the session fails after this call, a response
+    /// with an error status takes the sign-in back.
     #[doc(alias("login", "cycle_id", "renew"))]
     pub async fn sign_in(&mut self, user: &str) -> Result<()> {
         self.sign_in_with(SignIn::new(user)).await
@@ -37,6 +40,63 @@ impl Session {
     /// ```
     pub async fn sign_in_with(&mut self, sign_in: SignIn<'_>) -> Result<()> {
         let found = Box::pin(self.turn().await.sign_in(sign_in)).await?;
+        self.show(Some(found));
+        Ok(())
+    }
+
+    /// Call it on the sign-in page, so that a double click there is not taken for two devices.
+    ///
+    /// It gives the browser a random name in a small cookie, which the sign-in removes. It stores
+    /// nothing on a server, and does nothing unless there is a revocation list or a server.
+    pub async fn expect_sign_in(&self) -> Result<()> {
+        Box::pin(self.turn().await.expect_sign_in()).await
+    }
+
+    /// Begins a sign-in that needs a second step, such as a one-time code. Nobody is signed in by it,
+    /// and it touches no device and no limit.
+    ///
+    /// It lasts [5 minutes](super::Sessions::pending_timeout). A sign-out, another sign-in, a new
+    /// password and `revoke_user` each end it. If another user is signed in at this browser, they are
+    /// signed out. The same user stays signed in meanwhile.
+    ///
+    /// ```
+    /// use sealstore::{Error, Result, Session, SignIn};
+    ///
+    /// async fn after_password(mut session: Session, user: &str) -> Result<()> {
+    ///     session.begin_sign_in(SignIn::new(user).method("password")).await
+    /// }
+    ///
+    /// async fn check_code(mut session: Session, code: &str) -> Result<()> {
+    ///     # let is_right = |_, _| true;
+    ///     let user = session.pending_user().await?.ok_or(Error::NotSignedIn)?;
+    ///     if !is_right(&user, code) { // limit guesses with a `Lockout`
+    ///         return Err(Error::NotSignedIn);
+    ///     }
+    ///     session.finish_sign_in("totp").await
+    /// }
+    /// ```
+    #[doc(alias("2fa", "mfa", "second_factor"))]
+    pub async fn begin_sign_in(&mut self, sign_in: SignIn<'_>) -> Result<()> {
+        let mut turn = self.turn().await;
+        let outcome = Box::pin(turn.begin_sign_in(sign_in)).await;
+        let session = turn.known().map(|known| known.session.clone());
+        drop(turn);
+        self.show(session);
+        outcome
+    }
+
+    /// Whose sign-in is pending. They have passed only its first step.
+    pub async fn pending_user(&self) -> Result<Option<String>> {
+        Ok(Box::pin(self.turn().await.pending()).await?.ok().map(|pending| pending.user))
+    }
+
+    /// Signs in the [pending user](Self::pending_user), who has now passed `method` too. The session
+    /// gets all that the first step chose, and both methods.
+    ///
+    /// It fails with [`Error::NotSignedIn`] if nothing is pending. With a revocation list or sessions
+    /// on a server, only one call can succeed, also among copies of the cookies.
+    pub async fn finish_sign_in(&mut self, method: &str) -> Result<()> {
+        let found = Box::pin(self.turn().await.finish_sign_in(method)).await?;
         self.show(Some(found));
         Ok(())
     }
@@ -140,7 +200,7 @@ impl Session {
         }
     }
 
-    /// Ends the session. After an error it may still be there, and the call can be repeated.
+    /// Ends the session, and any pending sign-in. After an error it may still be there, and the call can be repeated.
     ///
     /// With a revocation list or a server, it ends whatever another node might accept. If this node
     /// lacks the key of the browser's cookie, it cannot, and fails with [`Error::Unavailable`].

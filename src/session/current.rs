@@ -10,6 +10,7 @@ use super::lists::Targets;
 use super::model::{Candidate, Snapshot};
 use super::progress::{Ending, Progress};
 use super::settings::Settings;
+use super::withdrawal::{Start, Unsent};
 use crate::Timestamp;
 use crate::encoding::digest_key;
 
@@ -22,6 +23,7 @@ pub(crate) struct Current {
     /// For a store that is tied to its user, and that cannot work the binding out.
     binding: Mutex<Binding>,
     pub(super) progress: Progress,
+    pub(super) unsent: Unsent,
 }
 
 /// What the request has found out about its session.
@@ -74,6 +76,7 @@ impl Current {
             state: tokio::sync::Mutex::default(),
             binding: Mutex::new(Binding::NotGiven),
             progress: Progress::default(),
+            unsent: Unsent::default(),
         }
     }
 
@@ -98,16 +101,29 @@ impl Current {
     /// Takes an incomplete sign-in back.
     pub(crate) fn note_ending(&self, ending: Ending) {
         if self.progress.is_incomplete(ending) {
-            self.home.take_back_sign_in();
-            self.progress.note_sign_out();
-            if let Ok(mut state) = self.state.try_lock() {
-                state.known = None;
-            }
+            self.take_back_sign_in();
+            self.unsent.withdraw(Start::Now);
         }
+    }
+
+    fn take_back_sign_in(&self) {
+        self.home.take_back_sign_in();
+        self.progress.note_sign_out();
+        if let Ok(mut state) = self.state.try_lock() {
+            state.known = None;
+        }
+    }
+
+    /// Call it if no response will come.
+    pub(crate) fn abandon(&self) {
+        self.unsent.withdraw(Start::InBackground);
     }
 
     /// Makes the last plan. Call it just before the response.
     pub(crate) fn finish(&self) {
+        if self.unsent.settle() {
+            self.take_back_sign_in();
+        }
         if let Some(cookies) = self.home.cookies() {
             cookies.finish(|now| self.ended_candidate(now));
         }

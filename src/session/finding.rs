@@ -45,6 +45,10 @@ impl Turn<'_> {
         Ok(None)
     }
 
+    pub(super) async fn find_afresh(&mut self) -> Result<Option<Snapshot>> {
+        Ok(self.find(Refresh::FromStore, self.now()).await?.map(|found| found.session))
+    }
+
     /// Loads one session, and judges it.
     pub(super) async fn look(
         &mut self,

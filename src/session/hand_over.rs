@@ -1,87 +1,66 @@
 //! The server's part in a sign-in: the new session joins its user's device list, and the sessions
 //! that it replaces end.
 
-use super::backing::Backing;
-use super::cookies::Survey;
 use super::device_list::{Admission, DeviceList, Listing};
-use super::model::{Contents, Identity, Snapshot};
-use super::notes::{Notes, fingerprint};
+use super::events::{Cause, EventKind, SessionEvent};
+use super::model::Snapshot;
+use super::replacement::{Earlier, Replacement};
 use super::server::Server;
 use super::settings::Settings;
-use super::sign_in::{Occasion, SignIn};
+use super::sign_in::Occasion;
+use super::tries::{Rank, Try};
+use super::withdrawal::UnderWay;
 use crate::state::revocation::Target;
 use crate::storage::Backoff;
-use crate::{Error, Result};
+use crate::{Error, Result, Timestamp};
 
-/// What a new signed-in session replaces, and on what terms.
-pub(super) struct Replacement<'a> {
-    pub(super) occasion: Occasion,
-    pub(super) terms: SignIn<'a>,
-    /// The account's, if accounts are checked.
-    pub(super) credential: Option<String>,
-    /// The valid session whose contents may be carried over.
-    pub(super) earlier: Option<Snapshot>,
-    pub(super) survey: Survey,
+pub(super) struct HandOver<'a, 'r> {
+    pub(super) settings: &'a Settings,
+    pub(super) replacement: &'a mut Replacement<'r>,
+    /// When the request arrived.
+    pub(super) arrived: Timestamp,
+    /// The new session as it now stands.
+    pub(super) new: Snapshot,
+    /// The browser's tries that it takes the place of.
+    pub(super) earlier_tries: Vec<Try>,
+    pub(super) under_way: &'a mut UnderWay,
 }
 
-impl Replacement<'_> {
-    /// What the session with this identity starts with.
-    pub(super) fn contents(&self, settings: &Settings, new: &Identity) -> Result<Contents> {
-        let earlier = self.earlier.as_ref();
-        let mut contents =
-            earlier.map(|it| it.carried_over_to(self.terms.user)).unwrap_or_default();
-        if let Some(method) = self.terms.method {
-            contents.authentications.retain(|(other, ..)| other != method);
-            contents.authentications.push((method.into(), new.created, new.ends));
-        }
-        let mut notes = Notes::default();
-        if let Some(earlier) = self.ends_all_others() {
-            // It keeps its device.
-            notes = Notes::of(earlier)?;
-            if settings.binds_devices() {
-                notes.origin.get_or_insert_with(|| earlier.id().into());
+/// How a hand-over has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Handed {
+    Over,
+    /// The new session has ended already, as when a later try has taken its place.
+    TooLate,
+}
+
+impl HandOver<'_, '_> {
+    pub(super) async fn run(&mut self) -> Result<Handed> {
+        if let Some(pending) = self.replacement.finishes {
+            if !pending.close(self.settings).await? {
+                return Err(Error::NotSignedIn);
             }
+            self.under_way.note_finished(pending);
         }
-        notes.credential = self.credential.as_ref().map(|it| fingerprint(&new.id, it));
-        notes.put(&mut contents).map(|()| contents)
-    }
-
-    /// The session that has asked for all others to end.
-    fn ends_all_others(&self) -> Option<&Snapshot> {
-        self.earlier.as_ref().filter(|_| self.occasion == Occasion::EndingOthers)
-    }
-
-    fn replaced_ids(&self) -> Vec<&str> {
-        let claimed = self.survey.claims.iter().map(|claim| &*claim.id);
-        claimed.chain(self.ends_all_others().map(Snapshot::id)).collect()
-    }
-}
-
-impl Backing {
-    /// Returns the new session as it then stands.
-    pub(super) async fn hand_over(
-        &self,
-        settings: &Settings,
-        replacement: Replacement<'_>,
-        new: Snapshot,
-    ) -> Result<Snapshot> {
-        let mut hand_over = HandOver { settings, replacement, new };
-        hand_over.sweep().await?;
-        match self {
-            Self::Browser => hand_over.in_browser().await?,
-            Self::Server(server) => hand_over.on_server(server).await?,
+        self.sweep().await?;
+        let server = self.settings.backing.server();
+        if let Some(server) = server {
+            self.new = server.create(self.new.listed(true)).await?;
         }
-        Ok(hand_over.new)
+        let mut handed = self.follow_earlier_tries().await?;
+        if handed == Handed::Over {
+            handed = match server {
+                None => self.in_browser().await?,
+                Some(server) => self.on_server(server).await?,
+            };
+        }
+        // A sign-in that something has ended at once has still succeeded.
+        match (handed, self.replacement.occasion) {
+            (Handed::Over, _) | (Handed::TooLate, Occasion::SignIn) => Ok(handed),
+            (Handed::TooLate, _) => Err(Error::NotSignedIn),
+        }
     }
-}
 
-struct HandOver<'a> {
-    settings: &'a Settings,
-    replacement: Replacement<'a>,
-    new: Snapshot,
-}
-
-impl HandOver<'_> {
     /// Revokes all of the user's sessions but the new one, if that is asked for and there is a list.
     async fn sweep(&mut self) -> Result<()> {
         let settings = self.settings;
@@ -95,70 +74,116 @@ impl HandOver<'_> {
         Ok(())
     }
 
+    /// They end before the new session is listed. So one that is still under way finds that it has
+    /// ended, before it could push another device off the list.
+    async fn follow_earlier_tries(&mut self) -> Result<Handed> {
+        let settings = self.settings;
+        let Some(tries) = &self.replacement.tries else { return Ok(Handed::Over) };
+        let now = self.new.activity.seen;
+        if let Earlier::Replaced(session, _) = &self.replacement.earlier {
+            self.under_way.note_replaced(Some(session));
+        }
+        let entered = tries.enter(&self.new, self.arrived, self.replacement.inheritance(now)).await;
+        self.earlier_tries =
+            match (settings.lists.through_outage(entered)?, self.replacement.occasion) {
+                (Rank::After(earlier), Occasion::SignIn) => earlier,
+                (Rank::Overtaken, Occasion::SignIn) => return Ok(Handed::TooLate),
+                // Its session is valid, so no try has succeeded. It goes on record only for a repeat.
+                _ => return Ok(Handed::Over),
+            };
+        for earlier in &self.earlier_tries {
+            if !earlier.withdrawn && tries.is_alive(settings, earlier).await? {
+                self.under_way.note_replaced(self.replacement.earlier.session());
+                let claim = earlier.claim(settings.backing.place());
+                settings.backing.end(&settings.lists, &claim, now).await?;
+                let kind = EventKind::Ended(Cause::NewSignIn);
+                settings.events.report(SessionEvent::new(kind, self.new.user(), Some(&earlier.id)));
+            }
+        }
+        Ok(Handed::Over)
+    }
+
     /// The earlier sessions end last, so that a failure leaves the browser as it was.
-    async fn in_browser(&self) -> Result<()> {
+    async fn in_browser(&mut self) -> Result<Handed> {
         let admitted = self.admit().await;
         if self.replacement.ends_all_others().is_some() {
             // The sweep has ended all of them, and after an outage the next renewal lists this one.
             return match admitted {
-                Ok(_) | Err(Error::Unavailable(_)) => Ok(()),
+                Ok(_) | Err(Error::Unavailable(_)) => Ok(Handed::Over),
                 Err(error) => Err(error),
             };
         }
-        admitted?;
-        let ended = self.end_claims_except(None).await;
-        match ended {
-            Ok(()) => self.unlist(&self.replacement.replaced_ids()).await,
-            Err(_) => self.unlist(&[self.new.id()]).await,
+        if admitted? == Listing::Ended {
+            return Ok(Handed::TooLate);
         }
-        ended
+        self.under_way.note_replaced(self.replacement.earlier.session());
+        self.end_claims_except(None).await?;
+        self.unlist_replaced().await;
+        Ok(Handed::Over)
     }
 
-    async fn on_server(&mut self, server: &Server) -> Result<()> {
-        self.new = server.create(self.new.listed(true)).await?;
-        let outcome = self.swap_records(server).await;
-        // No browser has its id, so a record that stays only matters while it takes up a place.
-        let is_outage = matches!(outcome, Err(Error::Unavailable(_)));
-        if outcome.is_err() && (self.settings.policy.limit.is_some() || !is_outage) {
-            _ = server.delete(self.new.id()).await;
-        }
-        outcome
-    }
-
-    async fn swap_records(&mut self, server: &Server) -> Result<()> {
+    async fn on_server(&mut self, server: &Server) -> Result<Handed> {
         // A copy of the earlier session must be gone before the list says who is left.
         if self.replacement.ends_all_others().is_some() {
-            self.take_over(server).await?;
-            return self.admit().await.map(drop);
+            let handed = self.take_over(server).await?;
+            return if handed == Handed::Over {
+                self.admit().await.map(|_| handed)
+            } else {
+                Ok(handed)
+            };
         }
-        if self.admit().await? == Listing::Unlisted {
-            self.new = server.write(self.new.listed(false)).await?.ok_or(Error::NotFound)?;
+        let is_there = match self.admit().await? {
+            Listing::Listed => true,
+            Listing::Unlisted => self.rewrite(server, self.new.listed(false)).await?,
+            Listing::Ended => false,
+        };
+        if !is_there {
+            return Ok(Handed::TooLate);
         }
-        self.take_over(server).await?;
-        self.unlist(&self.replacement.replaced_ids()).await;
-        Ok(())
+        let handed = self.take_over(server).await?;
+        self.unlist_replaced().await;
+        Ok(handed)
     }
 
     /// Deletes the earlier records. What a parallel request has written to one is carried over too.
-    async fn take_over(&mut self, server: &Server) -> Result<()> {
-        self.end_claims_except(self.replacement.earlier.as_ref().map(Snapshot::id)).await?;
+    async fn take_over(&mut self, server: &Server) -> Result<Handed> {
+        let valid = self.replacement.earlier.valid().map(Snapshot::id);
+        self.end_claims_except(valid).await?;
 
         let mut backoff = Backoff::default();
         loop {
             server.index_all(&self.new).await?;
-            let Some(earlier) = &self.replacement.earlier else { return Ok(()) };
-            if server.delete_unchanged(earlier).await? {
-                return Ok(());
+            let Some(earlier) = self.replacement.earlier.valid() else { return Ok(Handed::Over) };
+            if let Some(tries) = &self.replacement.tries
+                && self.replacement.inherits_from(earlier)
+            {
+                tries.carry(earlier).await?;
             }
+            self.under_way.note_replaced(Some(earlier));
+            if server.delete_unchanged(earlier).await? {
+                return Ok(Handed::Over);
+            }
+
             backoff.wait().await?;
-            self.replacement.earlier = server.read(earlier.id(), self.new.activity.seen).await?;
-            if self.replacement.earlier.is_some() {
-                let contents = self.replacement.contents(self.settings, &self.new.identity)?;
-                self.new = server.write(self.new.with(contents)).await?.ok_or(Error::NotFound)?;
-            } else if self.replacement.occasion != Occasion::SignIn {
-                return Err(Error::NotSignedIn);
+            let Some(changed) = server.read(earlier.id(), self.new.activity.seen).await? else {
+                // Unless another try has deleted it, that was a sign-out, which nothing may undo.
+                if self.earlier_tries.is_empty() {
+                    self.under_way.note_replaced(None);
+                }
+                let may_go_on = self.replacement.occasion == Occasion::SignIn;
+                return if may_go_on { Ok(Handed::Over) } else { Err(Error::NotSignedIn) };
+            };
+            self.replacement.earlier = Earlier::Valid(changed);
+            let contents = self.replacement.contents(self.settings, &self.new.identity)?;
+            if !self.rewrite(server, self.new.with(contents)).await? {
+                return Ok(Handed::TooLate);
             }
         }
+    }
+
+    /// `false` means that the new session's record has gone.
+    async fn rewrite(&mut self, server: &Server, changed: Snapshot) -> Result<bool> {
+        Ok(server.write(changed).await?.map(|written| self.new = written).is_some())
     }
 
     async fn end_claims_except(&self, spared: Option<&str>) -> Result<()> {
@@ -171,8 +196,14 @@ impl HandOver<'_> {
         Ok(())
     }
 
+    fn replaced_ids(&self) -> Vec<&str> {
+        let claimed = self.replacement.survey.claims.iter().map(|claim| &*claim.id);
+        let tried = self.earlier_tries.iter().map(|earlier| &*earlier.id);
+        claimed.chain(tried).chain(self.replacement.ends_all_others().map(Snapshot::id)).collect()
+    }
+
     fn device_list(&self) -> Option<DeviceList<'_>> {
-        let Replacement { terms, credential, .. } = &self.replacement;
+        let Replacement { terms, credential, .. } = &*self.replacement;
         DeviceList::of(self.settings, terms.user, credential.as_deref())
     }
 
@@ -181,15 +212,16 @@ impl HandOver<'_> {
         let admission = Admission {
             new: &self.new,
             label: self.replacement.terms.label,
-            replaces: &self.replacement.replaced_ids(),
+            replaces: &self.replaced_ids(),
             ends_all_others: self.replacement.ends_all_others(),
         };
         list.admit(admission).await
     }
 
-    async fn unlist(&self, ids: &[&str]) {
+    /// An entry that stays does no harm, since its session has ended.
+    async fn unlist_replaced(&self) {
         if let Some(list) = self.device_list() {
-            list.unlist(ids).await;
+            _ = list.unlist(&self.replaced_ids()).await;
         }
     }
 }

@@ -7,7 +7,7 @@ use super::model::{Candidate, Place, Snapshot, Stored};
 use super::policy::Policy;
 use super::record_home::RecordHome;
 use super::sign_in::Occasion;
-use crate::{Clock, Result, Timestamp};
+use crate::{Clock, Result, StorageService, Timestamp};
 
 /// It judges nothing. Each call sees what earlier calls in that request have changed.
 #[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
@@ -37,6 +37,20 @@ impl Home {
         match self {
             Self::Cookies(home) => home.names().identity.sealer.clock(),
             Self::Record(home) => home.store().clock(),
+        }
+    }
+
+    /// When the request arrived. A record may be saved with no layer to take it back, so its request
+    /// counts as the latest.
+    pub(super) fn arrived(&self) -> Timestamp {
+        self.cookies().map_or(Timestamp::MAX, CookieHome::arrived)
+    }
+
+    /// The other records of the browser's store.
+    pub(super) fn records(&self) -> &dyn StorageService {
+        match self {
+            Self::Cookies(home) => home.store(),
+            Self::Record(home) => home.store(),
         }
     }
 
@@ -202,6 +216,13 @@ impl Home {
 }
 
 impl Prepared<'_> {
+    /// Keeps the cookies apart from those of this many earlier tries.
+    pub(super) fn follow_tries(&mut self, count: usize) {
+        if let Self::Cookies(prepared) = self {
+            prepared.follow_tries(count);
+        }
+    }
+
     /// Gives the browser the session, as the server side has left it.
     pub(super) async fn commit(self, new: Snapshot) -> Result<Snapshot> {
         match self {

@@ -15,7 +15,9 @@ use crate::{Error, Result, Timestamp};
 #[derive(Clone)]
 pub struct SessionInfo(pub(super) Snapshot);
 
-/// The application's fields, while [`Session::update`](super::Session::update) changes them.
+/// The application's fields, for [`Session::update`](super::Session::update) and
+/// [`SignIn::fields`](super::SignIn::fields).
+#[derive(Default)]
 pub struct SessionData(pub(super) Contents);
 
 /// A successful authentication, which single sign-on can reuse until it expires.

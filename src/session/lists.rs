@@ -2,8 +2,8 @@
 
 use super::judge::{Fact, Standing};
 use super::model::Identity;
-use crate::Result;
 use crate::state::revocation::{Revocations, Target, Verdict};
+use crate::{Error, Result};
 
 /// None or one, unless nested layers have one each. A session must stand in all of them.
 #[derive(Clone, Default)]
@@ -38,11 +38,25 @@ impl Lists {
 
     /// `None` if there is no list to look them up in.
     pub(super) fn targets(&self, session: &Identity) -> Option<Targets> {
+        self.targets_of(&session.id, session.user.as_deref(), session.stamp)
+    }
+
+    pub(super) fn targets_of(&self, id: &str, user: Option<&str>, stamp: u64) -> Option<Targets> {
         self.main().map(|_| Targets {
-            session: Target::session(&session.id),
-            user: session.user.as_deref().map(Target::user),
-            stamp: session.stamp,
+            session: Target::session(id),
+            user: user.map(Target::user),
+            stamp,
         })
+    }
+
+    /// Lets a sign-in go on without `outcome` through an outage, if the list fails open.
+    pub(super) fn through_outage<T: Default>(&self, outcome: Result<T>) -> Result<T> {
+        match outcome {
+            Err(Error::Unavailable(_)) if self.main().is_some_and(Revocations::fails_open) => {
+                Ok(T::default())
+            }
+            outcome => outcome,
+        }
     }
 
     /// What this node's copies say. It is missing if one of them must be refreshed first.

@@ -13,7 +13,7 @@ use crate::clock::{CLOCK_MARGIN, MINUTE};
 use crate::encoding::{digest_key, random_id};
 use crate::storage::Record;
 use crate::storage::contexts::SESSION_MOVES;
-use crate::{Error, Result, StorageExt, Timestamp};
+use crate::{Result, StorageExt, Timestamp};
 
 /// For how long the old id can end the new one. Any longer, and a stolen cookie that is dead could
 /// sign its owner out.
@@ -56,16 +56,6 @@ pub(super) async fn successors(settings: &Settings, claims: &[Claim]) -> Result<
         }
     }
     Ok(successors)
-}
-
-/// Adds the [`successors`] for a sign-in, which goes on through an outage if the list fails open.
-pub(super) async fn add_successors(settings: &Settings, claims: &mut Vec<Claim>) -> Result<()> {
-    match successors(settings, claims).await {
-        Ok(successors) => claims.extend(successors),
-        Err(Error::Unavailable(_)) if settings.lists.main().is_some_and(|it| it.fails_open()) => {}
-        Err(error) => return Err(error),
-    }
-    Ok(())
 }
 
 /// The ids that end with `id`.

@@ -13,6 +13,8 @@ pub(super) struct Policy {
     /// The two timeouts of a remembered session.
     pub(super) remember_for: Option<Duration>,
     pub(super) remembered_idle: Option<Duration>,
+    /// How long a sign-in waits for its second step.
+    pub(super) pending: Duration,
     /// Whether each user has a device list.
     pub(super) lists_devices: bool,
     pub(super) limit: Option<(usize, WhenFull)>,
@@ -39,6 +41,7 @@ impl Policy {
         absolute: HOUR.saturating_mul(12),
         remember_for: None,
         remembered_idle: None,
+        pending: MINUTE.saturating_mul(5),
         lists_devices: false,
         limit: None,
         proof_lifetime: None,

@@ -1,6 +1,6 @@
 //! Whether a request's sign-in is complete.
 //!
-//! A handler signs a user in and then writes, say, "second factor pending". If that write fails,
+//! A handler signs a user in and then writes, say, "must change password". If that write fails,
 //! the user must not be left signed in without it.
 
 use parking_lot::Mutex;

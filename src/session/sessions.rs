@@ -112,6 +112,13 @@ impl Sessions {
         self
     }
 
+    /// How long a sign-in [waits for its second step](Session::begin_sign_in): from 1 second to
+    /// 1 hour. The default is 5 minutes. Of nested layers, the outermost decides.
+    pub fn pending_timeout(mut self, timeout: Duration) -> Self {
+        self.settings_mut().policy.pending = timeout;
+        self
+    }
+
     /// Keeps a list of each user's sessions in `store`, for [`Session::devices`]. It needs
     /// [`revocations`](Self::revocations). Sessions on a server have such a list anyway.
     ///

@@ -14,7 +14,7 @@ use super::lists::{Lists, Targets};
 use super::model::{Activity, Snapshot};
 use super::policy::Policy;
 use super::server::CacheLimits;
-use crate::clock::{DAY, SECOND};
+use crate::clock::{DAY, HOUR, SECOND};
 use crate::cookies::CookieSpec;
 use crate::state::check_lifetime;
 use crate::{Error, Result, ServerStorage, Timestamp};
@@ -211,6 +211,9 @@ impl Settings {
             if !policy.lists_devices {
                 return refuse("a limit on a user's sessions needs `list_devices` or `on_server`");
             }
+        }
+        if !(SECOND..=HOUR).contains(&policy.pending) {
+            return refuse("a sign-in can be pending for 1 second to 1 hour");
         }
         check_lifetime("the idle timeout", policy.idle)?;
         check_lifetime("the absolute timeout", policy.absolute)

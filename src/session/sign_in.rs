@@ -3,6 +3,8 @@
 use std::fmt;
 
 use super::events::{EventKind, SessionEvent};
+use super::info::SessionData;
+use crate::Timestamp;
 
 const MAX_LABEL: usize = 200;
 
@@ -15,12 +17,25 @@ pub struct SignIn<'a> {
     pub(super) label: Option<&'a str>,
     pub(super) method: Option<&'a str>,
     pub(super) credential: Option<&'a str>,
+    pub(super) fields: Option<&'a SessionData>,
+    pub(super) inherit: bool,
+    /// The method that began a pending sign-in, and when.
+    pub(super) first_step: Option<(&'a str, Timestamp)>,
 }
 
 impl<'a> SignIn<'a> {
     /// An ordinary sign-in of `user`.
     pub fn new(user: &'a str) -> Self {
-        Self { user, remember: false, label: None, method: None, credential: None }
+        Self {
+            user,
+            remember: false,
+            label: None,
+            method: None,
+            credential: None,
+            fields: None,
+            inherit: true,
+            first_step: None,
+        }
     }
 
     /// Whether the session outlasts the browser's closing. That needs
@@ -45,6 +60,28 @@ impl<'a> SignIn<'a> {
     /// this, a password that has changed in between counts.
     pub fn credential(self, credential: &'a str) -> Self {
         Self { credential: Some(credential), ..self }
+    }
+
+    /// Fields that the session has from its first moment, in place of any that it inherits under
+    /// those names. If they do not fit, nobody is signed in.
+    ///
+    /// ```
+    /// use sealstore::state::{Session, SessionData, SignIn};
+    ///
+    /// async fn log_in(mut session: Session) -> sealstore::Result<()> {
+    ///     let mut fields = SessionData::default();
+    ///     fields.insert("must change password", &true)?;
+    ///     session.sign_in_with(SignIn::new("alice").fields(&fields).inherit(false)).await
+    /// }
+    /// ```
+    pub fn fields(self, fields: &'a SessionData) -> Self {
+        Self { fields: Some(fields), ..self }
+    }
+
+    /// With `false`, the session gets no fields and no authentications from the browser's earlier
+    /// one. By default it gets a visitor's fields, or everything that the same user had.
+    pub fn inherit(self, inherit: bool) -> Self {
+        Self { inherit, ..self }
     }
 
     pub(super) fn event(self, kind: EventKind, session: Option<&str>) -> SessionEvent {

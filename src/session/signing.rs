@@ -1,15 +1,16 @@
 //! Signing in and out: one session, or none, takes the place of those that a browser holds.
 
-use super::backing::Refresh;
 use super::cookies::Survey;
 use super::current::ProofState;
 use super::device_list::DeviceList;
 use super::events::{Cause, EventKind, SessionEvent};
-use super::hand_over::Replacement;
 use super::judge::began_with;
-use super::model::{Candidate, Identity, Place, Snapshot};
+use super::model::{Identity, Snapshot};
 use super::moves;
+use super::pending::Pending;
+use super::replacement::{Earlier, Replacement};
 use super::sign_in::{Occasion, SignIn};
+use super::tries::{Tries, name_browser};
 use super::turn::Turn;
 use crate::encoding::random_id;
 use crate::state::check_name;
@@ -18,28 +19,33 @@ use crate::{Error, Result};
 
 impl Turn<'_> {
     pub(super) async fn sign_in(&mut self, terms: SignIn<'_>) -> Result<Snapshot> {
-        self.check_terms(terms)?;
-        let is_checked = |credential: &str| terms.credential.is_none_or(|it| it == credential);
-        let credential = self.credential(terms.user, is_checked).await?;
+        let credential = self.check_sign_in(terms).await?;
+        self.sign_in_as(terms, credential, None).await
+    }
+
+    /// Signs in a user whose account has been checked, and has this `credential`.
+    pub(super) async fn sign_in_as(
+        &mut self,
+        terms: SignIn<'_>,
+        credential: Option<String>,
+        finishes: Option<&Pending>,
+    ) -> Result<Snapshot> {
         let mut survey = self.survey().await?;
-        moves::add_successors(self.settings, &mut survey.claims).await?;
-        // A session that is only too old for an inner layer passes its data on.
-        self.stricter = &[];
-        let earlier = match self.find_afresh().await? {
-            None => self.swept(terms.user).await?,
-            found => found,
-        };
+        let tries = Tries::of(self.settings, self.home, &survey.claims, terms.user).await?;
+        let successors = moves::successors(self.settings, &survey.claims).await;
+        survey.claims.extend(self.settings.lists.through_outage(successors)?);
+        let earlier = self.earlier(terms.user, tries.as_ref()).await?;
         let identity = self.identity_for(random_id(), terms);
-        let replaced = earlier.clone().filter(|earlier| earlier.user().is_some());
-        let replacement =
-            Replacement { occasion: Occasion::SignIn, terms, credential, earlier, survey };
-        let new = self.replace(replacement, identity).await?;
-        if let Some(replaced) = replaced {
-            let kind = EventKind::Ended(Cause::NewSignIn);
-            self.settings.events.report(SessionEvent::about(kind, &replaced));
-        }
-        self.settings.events.report(terms.event(EventKind::SignedIn, Some(new.id())));
-        Ok(new)
+        let replacement = Replacement {
+            occasion: Occasion::SignIn,
+            terms,
+            credential,
+            earlier,
+            survey,
+            tries,
+            finishes,
+        };
+        self.replace(replacement, identity).await
     }
 
     pub(super) async fn reauthenticate(&mut self, method: &str) -> Result<Snapshot> {
@@ -50,20 +56,15 @@ impl Turn<'_> {
         let credential = self.credential(&user, |it| began_with(&session, it)).await?;
         let id = moves::begin(self.settings, &session).await?;
         let survey = self.survey().await?;
+        let tries = Tries::of(self.settings, self.home, &survey.claims, &user).await?;
         // A sign-out that came before the move was on record shows here.
         let earlier = self.find_afresh().await?.filter(|again| again.id() == session.id());
-        let earlier = Some(earlier.ok_or(Error::NotSignedIn)?);
+        let earlier = Earlier::Valid(earlier.ok_or(Error::NotSignedIn)?);
         let identity = self.identity_for(id, terms);
-        let replacement = Replacement {
-            occasion: Occasion::Reauthentication,
-            terms,
-            credential,
-            earlier,
-            survey,
-        };
-        let new = self.replace(replacement, identity).await?;
-        self.settings.events.report(terms.event(EventKind::Reauthenticated, Some(new.id())));
-        Ok(new)
+        let occasion = Occasion::Reauthentication;
+        let replacement =
+            Replacement { occasion, terms, credential, earlier, survey, tries, finishes: None };
+        self.replace(replacement, identity).await
     }
 
     /// Ends all of the user's sessions, and goes on with this one under a new id.
@@ -97,50 +98,15 @@ impl Turn<'_> {
             occasion: Occasion::EndingOthers,
             terms,
             credential,
-            earlier: Some(session),
+            earlier: Earlier::Valid(session),
             survey,
+            tries: None,
+            finishes: None,
         };
         let new = self.replace(replacement, identity).await?;
         let cause = changed_to.map_or(Cause::User, |_| Cause::CredentialChanged);
         self.settings.events.report(terms.event(EventKind::Ended(cause), None));
         Ok(new)
-    }
-
-    /// The browser gets the new session last, when nothing is left that could fail or be cancelled.
-    /// So a call that stops halfway never leaves a live session that its browser cannot sign out of.
-    async fn replace(
-        &mut self,
-        mut replacement: Replacement<'_>,
-        identity: Identity,
-    ) -> Result<Snapshot> {
-        let occasion = replacement.occasion;
-        let contents = replacement.contents(self.settings, &identity)?;
-        let mut new = self.new_session(identity, contents);
-
-        let prepared = match self.home.prepare(&replacement.survey, &new, occasion).await {
-            Err(Error::TooLarge { .. }) if self.must_start_empty(&replacement) => {
-                tracing::warn!("a session's data no longer fits the budget, and was dropped");
-                replacement.earlier = None;
-                new = new.with(replacement.contents(self.settings, &new.identity)?);
-                self.home.prepare(&replacement.survey, &new, occasion).await
-            }
-            prepared => prepared,
-        }?;
-        let new = self.settings.backing.hand_over(self.settings, replacement, new).await?;
-        let new = prepared.commit(new).await?;
-
-        if occasion != Occasion::EndingOthers {
-            self.current.progress.note_sign_in();
-        }
-        Ok(self.remember_new(Candidate::Main, new))
-    }
-
-    /// Data from before a budget was lowered must not keep its user out. But a session that goes on
-    /// keeps its data, or the call fails.
-    fn must_start_empty(&self, replacement: &Replacement<'_>) -> bool {
-        let in_browser = replacement.earlier.as_ref().filter(|it| it.place() == Place::Browser);
-        replacement.occasion == Occasion::SignIn
-            && in_browser.is_some_and(|earlier| self.home.has_outgrown(earlier))
     }
 
     pub(super) async fn sign_out(&mut self) -> Result<()> {
@@ -157,12 +123,13 @@ impl Turn<'_> {
         if settings.shared_store().is_some() {
             UnknownKey::refuse(survey.unknown_key)?;
         }
+        self.cancel_pending().await?;
 
         let known = self.known().map(|known| &known.session);
         if let Some(session) = known
             && let Some(list) = session.user().and_then(|user| DeviceList::of(settings, user, None))
         {
-            list.unlist(&[session.id()]).await;
+            _ = list.unlist(&[session.id()]).await;
         }
         let ended = match (&self.state.proof, known) {
             (ProofState::Awaited(session), _) => Some(&**session),
@@ -179,6 +146,7 @@ impl Turn<'_> {
         self.state.known = None;
         self.state.proof = ProofState::NotSeen;
         self.current.progress.note_sign_out();
+        self.current.unsent.forget();
         Ok(())
     }
 
@@ -188,10 +156,6 @@ impl Turn<'_> {
         let session = self.find_afresh().await?.ok_or(Error::NotSignedIn)?;
         let user = session.user().ok_or(Error::NotSignedIn)?.into();
         Ok((session, user))
-    }
-
-    async fn find_afresh(&mut self) -> Result<Option<Snapshot>> {
-        Ok(self.find(Refresh::FromStore, self.now()).await?.map(|found| found.session))
     }
 
     /// What a new session replaces, by a fresh revocation list. Without that, a revocation from a
@@ -206,23 +170,25 @@ impl Turn<'_> {
         Ok(survey)
     }
 
-    /// The session that the request began with, if only `revoke_user` or `revoke_all` has ended it.
-    async fn swept(&self, user: &str) -> Result<Option<Snapshot>> {
-        let settings = self.settings;
-        let known = self.known().filter(|known| known.session.user() == Some(user));
-        let (Some(known), Some(_)) = (known, settings.lists.main()) else { return Ok(None) };
-        let now = self.now();
-        let session = match settings.backing.server() {
-            Some(server) => server.read(known.session.id(), now).await?,
-            None => Some(known.session.clone()),
-        };
-        Ok(session.filter(|session| {
-            let spared = session.with_stamp(settings.lists.stamp_for(Some(user)));
-            !settings.has_ended(&spared, Some(session.activity), now)
-        }))
+    /// Lets a repeated sign-in from this browser be told from another device's.
+    pub(super) async fn expect_sign_in(&self) -> Result<()> {
+        if self.settings.shared_store().is_none() {
+            return Ok(());
+        }
+        match name_browser(self.home).await {
+            // The sign-in itself may still work.
+            Err(Error::Withheld | Error::TooLarge { .. }) => Ok(()),
+            outcome => outcome,
+        }
     }
 
-    fn check_terms(&self, terms: SignIn<'_>) -> Result<()> {
+    /// Returns the account's credential, if accounts are checked.
+    pub(super) async fn check_sign_in(&self, terms: SignIn<'_>) -> Result<Option<String>> {
+        self.check_terms(terms)?;
+        self.credential(terms.user, |now| terms.credential.is_none_or(|it| it == now)).await
+    }
+
+    pub(super) fn check_terms(&self, terms: SignIn<'_>) -> Result<()> {
         check_name("a user's name", terms.user)?;
         terms.method.map_or(Ok(()), |method| check_name("a method's name", method))?;
         if terms.remember
@@ -237,7 +203,7 @@ impl Turn<'_> {
 
     /// The account's credential, if accounts are checked. It fails if the user may not sign in, or
     /// if that credential is not as expected.
-    async fn credential(
+    pub(super) async fn credential(
         &self,
         user: &str,
         is_expected: impl Fn(&str) -> bool,

@@ -79,8 +79,13 @@ impl Turn<'_> {
         }
     }
 
-    /// Why the main session is not valid, if it is not.
+    /// Why nobody is signed in.
     pub(super) async fn reason(&mut self) -> Result<Reason> {
+        match self.pending().await? {
+            Ok(_) => return Ok(Reason::Pending),
+            Err(Reason::None) => {}
+            Err(reason) => return Ok(reason),
+        }
         let Look::Refused(refusal) =
             self.look(Candidate::Main, Refresh::Nothing, self.now()).await?
         else {

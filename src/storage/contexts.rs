@@ -4,6 +4,11 @@ pub(crate) const SESSIONS: &str = "sealstore.session";
 pub(crate) const SESSIONS_BY_SERVICE: &str = "sealstore.session.service";
 pub(crate) const SESSIONS_BY_USER: &str = "sealstore.session.user";
 pub(crate) const SESSION_MOVES: &str = "sealstore.session.moved";
+pub(crate) const SIGN_IN_TRIES: &str = "sealstore.session.tries";
+pub(crate) const SIGN_IN_CARRIED: &str = "sealstore.session.carried";
+pub(crate) const SIGN_IN_PENDING: &str = "sealstore.session.pending";
+/// This one is in the browser's `session` store.
+pub(crate) const SIGN_IN_IN_BROWSER: &str = "sealstore.sign-in";
 pub(crate) const FEEDS: &str = "sealstore.feed";
 pub(crate) const TOWER_SESSIONS: &str = "sealstore.tower";
 pub(crate) const OVERFLOW: &str = "sealstore.overflow";
@@ -21,7 +26,10 @@ pub(crate) const REPLAY_MARKS: &str = "sealstore.replay";
 
 /// A record here that can never be read again is as good as none: its user signs in, consents or
 /// joins again.
-pub(crate) const REPLACEABLE: [&str; 14] = [
+pub(crate) const REPLACEABLE: [&str; 17] = [
+    SIGN_IN_TRIES,
+    SIGN_IN_CARRIED,
+    SIGN_IN_PENDING,
     SESSION_MOVES,
     SESSIONS_BY_USER,
     FEEDS,

@@ -145,10 +145,11 @@ impl Browser {
         signs && self.0.joined().is_some()
     }
 
-    /// Makes any later use of the stores an error, since no response will come.
+    /// Call it if no response will come. It undoes a sign-in, and makes any later use an error.
     pub(super) fn abandon(&self) {
         if self.0.joined().is_none() {
             self.0.jar.close();
+            self.0.for_each_session(Current::abandon);
         }
     }
 

@@ -50,7 +50,7 @@ impl Opened {
     pub(super) fn store(&self) -> Option<ClientStore> {
         let carrier = match &self.records {
             Some(records) => records.clone(),
-            None => self.session.as_ref()?.home.cookies()?.store().carrier,
+            None => self.session.as_ref()?.home.cookies()?.store().carrier.clone(),
         };
         Some(ClientStore { carrier, session: self.session.clone().map(|session| session as _) })
     }

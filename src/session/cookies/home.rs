@@ -54,8 +54,12 @@ impl CookieHome {
         &self.jar.request
     }
 
+    pub(in crate::session) fn arrived(&self) -> Timestamp {
+        self.jar.arrived
+    }
+
     /// The `session` store as an application sees it.
-    pub(crate) fn store(&self) -> ClientStore {
+    pub(crate) fn store(&self) -> &ClientStore {
         self.records().store()
     }
 

@@ -40,13 +40,13 @@ impl Records {
         Self { store: ClientStore { carrier: Arc::new(store), session: None }, cookies }
     }
 
-    pub(super) fn store(&self) -> ClientStore {
-        self.store.clone()
+    pub(super) fn store(&self) -> &ClientStore {
+        &self.store
     }
 
     /// A session that was written through a wrapper around the store lies among its records.
     pub(super) fn wrapped_session(&self) -> RecordHome {
-        RecordHome::new(self.store())
+        RecordHome::new(self.store.clone())
     }
 
     pub(super) fn allow_overwrite(&self) {

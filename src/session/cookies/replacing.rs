@@ -12,7 +12,7 @@ use super::plan::Stage;
 use super::survey::{Survey, survey};
 use super::tags::{SMALL, Tag};
 use crate::clock::CLOCK_MARGIN;
-use crate::cookies::{Overflow, Reason, Reservation};
+use crate::cookies::{Address, Change, Demand, Overflow, Reason, Reservation};
 use crate::encoding::base64_len;
 use crate::session::model::{Candidate, Place, Snapshot};
 use crate::session::notes::origin;
@@ -185,6 +185,13 @@ impl CookieHome {
         }
     }
 
+    /// Whether the response, with its sign-in, could still remove the store's other records.
+    pub(in crate::session) fn has_room_to_remove_records(&self) -> bool {
+        let removal = Change::remove(&self.jar.request, Address::new(&self.names.records, None));
+        let demand = Demand { required: vec![removal], ..Demand::default() };
+        self.jar.reserve(&self.names.records, demand, Reason::Upkeep).is_ok()
+    }
+
     /// Lets go of what the earlier sessions have outside their cookies.
     async fn abandon(&self) -> Result<()> {
         let overflows = self.state.lock().overflows.clone();
@@ -210,6 +217,15 @@ impl CookieHome {
 }
 
 impl PreparedCookies<'_> {
+    /// Each try saw the same cookies, and so chose the same tag. If a response of one did land, a
+    /// late write to that session would replace this one's data.
+    pub(in crate::session) fn follow_tries(&mut self, count: usize) {
+        if let Ok(held) = self.home.state.lock().held() {
+            let tag = &mut self.signed_in.placement.mark.tag;
+            *tag = held.sizes.tag_beyond(*tag, count);
+        }
+    }
+
     pub(in crate::session) async fn commit(mut self, new: &Snapshot) -> Result<()> {
         self.home.abandon().await?;
         self.signed_in.session = new.clone();

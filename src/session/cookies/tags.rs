@@ -87,6 +87,13 @@ impl Sizes {
         free.or_else(|| last.followers().next()).unwrap_or_default()
     }
 
+    /// A free tag that lies `steps` after `next`, going round those that no removal is aimed at.
+    pub(super) fn tag_beyond(&self, next: Tag, steps: usize) -> Tag {
+        let free = next.followers().take(UPCOMING - 1).filter(|&tag| self.of(tag) == 0);
+        let choices: Vec<_> = [next].into_iter().chain(free).collect();
+        if next.0 < IN_TURN { choices[steps % choices.len()] } else { next }
+    }
+
     /// Whether a leftover under `tag` is safe to remove, or too large to keep.
     ///
     /// A removal can land late too. It must not hit a session that has taken the tag meanwhile.

@@ -21,7 +21,7 @@ use crate::clock::{CLOCK_MARGIN, MINUTE};
 use crate::encoding::{digest_key, to_json};
 use crate::storage::contexts::SESSIONS_BY_USER as CONTEXT;
 use crate::storage::{Backoff, Version, replace};
-use crate::{Error, Result, ServerStorage, StorageExt};
+use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 /// What an entry takes with a long label, unless much of that must be escaped.
 const ENTRY_BYTES: usize = 512;
@@ -221,7 +221,7 @@ impl<'a> DeviceList<'a> {
         Ok(Listing::Listed)
     }
 
-    /// Lists a new session, if there is room.
+    /// Lists a new session, if there is room and it has not ended meanwhile.
     pub(super) async fn admit(&self, admission: Admission<'_>) -> Result<Listing> {
         let Admission { new, label, replaces, ends_all_others } = admission;
         let mut backoff = Backoff::default();
@@ -241,7 +241,14 @@ impl<'a> DeviceList<'a> {
             }
             let has_changed = self.prune(&mut page).await?;
             let last = page.sessions.len();
-            let listing = self.place(&mut page, Entry::new(new, label)?, last).await?;
+            let entry = Entry::new(new, label)?;
+            // A later try may have ended it, and taken the place that it would now ask for.
+            if self.settings.policy.limit.is_some_and(|(limit, _)| last >= limit)
+                && self.living(vec![entry.clone()]).await?.is_empty()
+            {
+                return Ok(Listing::Ended);
+            }
+            let listing = self.place(&mut page, entry, last).await?;
             if listing == Listing::Ended {
                 self.report(EventKind::SignInRefused(Cause::Limit), None);
                 return Err(Error::TooManySessions);
@@ -317,15 +324,17 @@ impl<'a> DeviceList<'a> {
         }
     }
 
-    /// Takes sessions that have ended off the list.
-    pub(super) async fn unlist(&self, ids: &[&str]) {
-        if !ids.is_empty()
-            && let Ok((mut page, seen)) = self.read().await
-            && ids.iter().any(|id| page.has(id))
-        {
-            page.sessions.retain(|entry| !ids.contains(&&*entry.id));
-            _ = self.write(&page, seen).await;
+    /// Takes sessions that have ended off the list. It gives up if another node gets in between.
+    pub(super) async fn unlist(&self, ids: &[&str]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
         }
+        let (mut page, seen) = self.read().await?;
+        if !ids.iter().any(|id| page.has(id)) {
+            return Ok(());
+        }
+        page.sessions.retain(|entry| !ids.contains(&&*entry.id));
+        self.write(&page, seen).await?.then_some(()).ok_or_else(Error::contended)
     }
 
     /// Ends one of the user's sessions.
@@ -335,7 +344,7 @@ impl<'a> DeviceList<'a> {
         let entry = self.living(entries).await?.pop().ok_or(Error::NotFound)?;
         self.end(&entry).await?;
         self.report(EventKind::Ended(Cause::User), Some(id));
-        self.unlist(&[id]).await;
+        _ = self.unlist(&[id]).await;
         Ok(())
     }
 
@@ -361,6 +370,11 @@ impl<'a> DeviceList<'a> {
         }
         let current = current.map(Snapshot::id);
         Ok(entries.into_iter().map(|entry| entry.show(current, self.settings)).collect())
+    }
+
+    /// When all of the user's sessions were last ended.
+    pub(super) async fn cut(&self) -> Result<Option<Timestamp>> {
+        Ok(self.read().await?.0.cut)
     }
 
     /// The activity on record for a session in cookies.

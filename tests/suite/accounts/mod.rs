@@ -6,9 +6,11 @@ mod devices;
 mod events;
 mod guard;
 mod narrow;
+mod pending;
 mod races;
 mod reasons;
 mod remember;
+mod repeating;
 mod waiting;
 
 use sealstore::backend::MemoryStore;

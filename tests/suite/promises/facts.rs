@@ -40,6 +40,11 @@ pub struct Life {
     pub is_in_doubt: bool,
     /// The session that it went on as under a new id, and since when.
     pub moved: Option<(LifeId, Timestamp)>,
+    /// The sessions in the cookies of the request that signed in, and when that came to its node.
+    pub tried_from: Vec<LifeId>,
+    pub arrived: Timestamp,
+    /// How many tags it may have passed over, to keep apart from earlier tries.
+    pub skipped_tags: u64,
     pub on_server: Record,
 }
 

@@ -29,6 +29,8 @@ pub struct Request {
     pub name: String,
     pub node: usize,
     pub opened: u64,
+    /// By the clock of its node.
+    arrived: Timestamp,
     /// The browser as it was when it sent the request.
     pub sent: Browser,
     pub plan: Vec<Op>,
@@ -62,6 +64,7 @@ impl Request {
             name,
             node,
             opened: oracle.step,
+            arrived: oracle.site.now(node),
             sent: sent.clone(),
             plan,
             stores: sent.open(&oracle.site.nodes[node].layer),
@@ -145,6 +148,9 @@ impl Request {
             revoked: None,
             is_in_doubt: false,
             moved: None,
+            tried_from: Vec::new(),
+            arrived: self.arrived,
+            skipped_tags: 0,
             on_server: Record { contents, active: now, until: created + IDLE },
         });
         (self.life, self.found, self.shown) = (Some(oracle.lives.len() - 1), now, now);
@@ -205,6 +211,10 @@ impl Request {
             .collect()
     }
 
+    fn earlier_lives(&self) -> Vec<LifeId> {
+        [Part::Identity, Part::Anonymous].iter().filter_map(|&it| self.sent.life_in(it)).collect()
+    }
+
     fn note_signing(&mut self, oracle: &Oracle, signed: Option<LifeId>) {
         (self.life, self.signed, self.wrote_session) = (signed, Some(signed), signed.is_some());
         self.was_blind = self.sent.hides(Part::Identity, oracle.site.nodes[self.node].keys);
@@ -234,6 +244,7 @@ impl Request {
         }
         self.begin(oracle, Some(user));
         self.note_signing(oracle, self.life);
+        oracle.follow_earlier_tries(self.earlier_lives());
         match self.write(oracle, PENDING, Some(4)).await {
             // An application must not let the user in without that field.
             Err(Error::TooLarge { .. }) => {
@@ -291,6 +302,9 @@ impl Request {
         self.begin(oracle, Some(user));
         self.note_signing(oracle, self.life);
         let new = oracle.lives.len() - 1;
+        if op == Op::Reauthenticate {
+            oracle.lives[new].tried_from = self.earlier_lives();
+        }
         oracle.lives[old].moved = Some((new, oracle.site.time.now()));
         if op == Op::SignOutOthers {
             oracle.lives[new].created = created;
@@ -341,6 +355,13 @@ impl Request {
             let cookie = |pair| Rc::new(Cookie { part, pair, life, contents, until, saved, keys });
             self.changes.push((part, pair.map(cookie)));
         }
+        let sets_identity = self.changes.iter().any(|(part, _)| *part == Part::Identity);
+        if let (Some(Some(life)), false) = (self.signed, sets_identity) {
+            let Life { revoked, is_in_doubt, .. } = oracle.lives[life];
+            oracle.report.require(revoked.is_some() || is_in_doubt, "1: a sign-in was not sent");
+            oracle.report.count(Overtaken);
+            (self.life, self.signed, self.wrote_session) = (None, None, false);
+        }
         // So that a history does not depend on the order of the headers.
         self.changes.sort_by_key(|(part, _)| *part);
         let changes = self.changes.iter().map(|(part, cookie)| describe(*part, cookie.as_ref()));
@@ -371,7 +392,8 @@ impl Request {
             && self.wrote_session
             && !oracle.site.setup.on_server
         {
-            let has_ended = life.revoked.is_some() || now >= life.created + ABSOLUTE;
+            let is_revoked = life.revoked.is_some() || life.is_in_doubt;
+            let has_ended = is_revoked || now >= life.created + ABSOLUTE;
             report.require(has_ended || sets(Part::is_data), "3: an accepted write was not sent");
         }
     }

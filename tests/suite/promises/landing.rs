@@ -95,7 +95,7 @@ impl Landing {
             oracle.lives[life].landed = Some(oracle.step);
             let set = request.changes.iter().filter(|(_, new)| new.is_some());
             oracle.lives[life].tag = set.filter_map(|(part, _)| part.tag()).next();
-            browser.sign_ins += 1;
+            browser.sign_ins += 1 + oracle.lives[life].skipped_tags;
         }
         if request.was_blind {
             self.upsets.extend([request.opened, oracle.step]);

@@ -42,6 +42,23 @@ impl Oracle<'_> {
         }
     }
 
+    /// The newest life has come `from` these sessions. Of its user's tries from there, one stays.
+    pub fn follow_earlier_tries(&mut self, from: Vec<LifeId>) {
+        let (new, earlier) = self.lives.split_last_mut().unwrap();
+        let is_rival = |life: &&mut Life| {
+            life.user == new.user && life.tried_from.iter().any(|it| from.contains(it))
+        };
+        let can_revoke = self.site.setup.can_revoke();
+        let rivals: Vec<_> = earlier.iter_mut().filter(is_rival).filter(|_| can_revoke).collect();
+        self.report.count_if(!rivals.is_empty(), Repeated);
+        new.skipped_tags = rivals.len().min(2) as u64;
+        for rival in rivals {
+            new.is_in_doubt |= rival.arrived > new.arrived;
+            rival.is_in_doubt = true;
+        }
+        new.tried_from = from;
+    }
+
     /// Notes that a request has just used a session on the server.
     pub fn touch(&mut self, life: LifeId, node: usize) {
         let record = &mut self.lives[life].on_server;

@@ -46,6 +46,15 @@ pub enum Situation {
     EndedSuccessor,
     SparedSuccessor,
     RegisteredAfterMove,
+    /// A sign-in came with the same cookies as an earlier one of that user.
+    Repeated,
+    InheritedAgain,
+    /// The later of two such requests was the quicker, so the other set no cookies.
+    Overtaken,
+    SawFirstStep,
+    FinishedSecondStep,
+    /// A browser brought a pending sign-in that was over.
+    RefusedSecondStep,
 
     // A response landed after a sign-in or sign-out that its request had not seen.
     LateRead,

@@ -114,6 +114,8 @@ pub struct Link {
     store: MemoryStore,
     down: Arc<AtomicBool>,
     calls: Arc<AtomicUsize>,
+    /// The number of a call that takes effect, and then fails.
+    unanswered: Arc<AtomicUsize>,
     /// Runs with the number of each call, just before that reaches the store.
     pub before: Arc<dyn Fn(usize) + Send + Sync>,
     pub clock: Clock,
@@ -126,6 +128,7 @@ pub fn link(store: &MemoryStore) -> Wrapped<Link> {
         store: store.clone(),
         down,
         calls,
+        unanswered: Arc::new(usize::MAX.into()),
         before: Arc::new(drop),
         clock,
         may_evict: false,
@@ -135,6 +138,12 @@ pub fn link(store: &MemoryStore) -> Wrapped<Link> {
 impl Wrapped<Link> {
     pub fn set_down(&self, down: bool) {
         self.0.down.store(down, SeqCst);
+    }
+
+    /// Loses the answer to one call, counted from 0 from now on.
+    pub fn lose_answer(&self, number: usize) {
+        self.calls();
+        self.0.unanswered.store(number, SeqCst);
     }
 
     /// The calls since this was last asked.
@@ -153,7 +162,11 @@ impl Around for Link {
         if self.down.load(SeqCst) {
             return Err(Error::Unavailable("the link is cut".into()));
         }
-        call(Arc::new(self.store.clone())).await
+        let answer = call(Arc::new(self.store.clone())).await;
+        if self.unanswered.compare_exchange(number, usize::MAX, SeqCst, SeqCst).is_ok() {
+            return Err(Error::Unavailable("the answer was lost".into()));
+        }
+        answer
     }
     fn capabilities(&self) -> Capabilities {
         let mut capabilities = self.store.capabilities();

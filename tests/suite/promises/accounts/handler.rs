@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use http::{Response, StatusCode};
-use sealstore::{Error, Result, Session, SignIn, Timestamp, WhenFull};
+use sealstore::{Browser, Error, Result, Session, Timestamp, WhenFull};
 
 use super::client::{Client, Reply};
-use super::ledger::{Fate, Ledger, Life};
-use super::service::{Keeping, LIMIT, PROOF_LIFETIME, Service};
+use super::ledger::{Fate, Known, Ledger, Life};
+use super::service::{INHERITS_FOR, Keeping, LIMIT, PROOF_LIFETIME, Service};
 use crate::promises::facts::{BULK, Contents, FIELDS, LifeId, NOTE, PENDING, contents, value};
 use crate::promises::report::Report;
 use crate::promises::report::Situation::*;
@@ -28,6 +28,12 @@ pub enum Op {
         remember: bool,
         pending: PendingWrite,
     },
+    ShowForm,
+    Begin {
+        user: &'static str,
+        remember: bool,
+    },
+    Finish,
     /// With the name of a method.
     Reauthenticate(u64),
     SignOutOthers,
@@ -54,6 +60,9 @@ pub struct Request<'a> {
     /// The session as the request has it now.
     pub life: Option<LifeId>,
     pub signs: Option<Option<LifeId>>,
+    pub known: Vec<Known>,
+    /// The id of the pending sign-in that the browser has sent.
+    pub pending: Option<String>,
 }
 
 impl Request<'_> {
@@ -61,14 +70,15 @@ impl Request<'_> {
         let browser = self.client.jar.open(&self.service.nodes[node].0);
         let mut session = browser.session(None).await.unwrap();
         self.observe(&session);
+        self.observe_pending(&browser, &session).await;
         let before = contents(&session);
-        let outcome = self.act(&mut session, op).await;
+        let outcome = self.act(&browser, &mut session, op).await;
         self.report.log(format!("      sees {:?}, gives {outcome:?}", self.life));
 
         let after = contents(&session);
         let has_written = self.signs.is_some() || after != before;
         if let Some(life) = self.life.filter(|_| has_written) {
-            self.ledger.0[life].contents.push(after);
+            self.ledger.lives[life].contents.push(after);
         }
         let mut response = Response::new(());
         match (outcome, op) {
@@ -77,8 +87,8 @@ impl Request<'_> {
             }
             (Ok(()), _) => browser.save_response(&mut response),
             (Err(error), _) => {
-                let is_expected =
-                    matches!((&error, op), (Error::TooLarge { .. }, _) | (_, Op::SignIn { .. }));
+                let is_expected = matches!(error, Error::TooLarge { .. })
+                    || matches!(op, Op::SignIn { .. } | Op::Finish);
                 assert!(is_expected, "{op:?} failed: {error}");
                 *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
                 browser.save_response(&mut response);
@@ -103,8 +113,8 @@ impl Request<'_> {
             .require(self.life.is_none_or(|it| client.life == Some(it)), "saw another session");
         let Some(own) = client.life else { return };
 
-        let life = &self.ledger.0[own];
-        let bound = self.ledger.0[life.origin].bound;
+        let life = &self.ledger.lives[own];
+        let bound = self.ledger.lives[life.origin].bound;
         let lacks_proof =
             bound.is_some_and(|at| now >= at.max(client.proven) + PROOF_LIFETIME + GRACE);
         if self.life.is_none() {
@@ -141,15 +151,20 @@ impl Request<'_> {
         report.count_if(found[PENDING].is_some(), SawPending);
         report.count_if(is_remembered, SawRemembered);
         report.count_if(session.is_device_bound(), SawBound);
-        self.ledger.0[own].used = now;
+        self.ledger.lives[own].used = now;
     }
 
-    async fn act(&mut self, session: &mut Session, op: Op) -> Result<()> {
+    async fn act(&mut self, browser: &Browser, session: &mut Session, op: Op) -> Result<()> {
         match (op, self.life) {
             (Op::SignIn { user, remember, pending }, _) => {
                 self.sign_in(session, user, remember).await?;
                 self.demand_second_factor(session, pending).await
             }
+            (Op::ShowForm, _) => session.expect_sign_in().await,
+            (Op::Begin { user, remember }, _) => {
+                self.begin_sign_in(browser, session, user, remember).await
+            }
+            (Op::Finish, _) => self.finish_sign_in(session).await,
             (Op::SignOut, _) => self.sign_out(session).await,
             (Op::Write(length), Some(_)) => {
                 session.insert(FIELDS[BULK], &value(self.step, length)).await
@@ -163,24 +178,6 @@ impl Request<'_> {
             }
             (Op::Read, _) | (_, None) => Ok(()),
         }
-    }
-
-    async fn sign_in(
-        &mut self,
-        session: &mut Session,
-        user: &'static str,
-        remember: bool,
-    ) -> Result<()> {
-        let replaced = self.ledger.with_successors(self.client.life, self.now);
-        let outcome = session.sign_in_with(SignIn::new(user).remember(remember)).await;
-        self.apply_limit(user, &replaced, &outcome);
-        if outcome.is_ok() {
-            self.end(&replaced);
-            self.begin(session, user, remember);
-        }
-        let is_expected = matches!(outcome, Ok(()) | Err(Error::TooManySessions));
-        self.report.require(is_expected, "a sign-in failed");
-        outcome
     }
 
     async fn demand_second_factor(
@@ -197,8 +194,10 @@ impl Request<'_> {
             // As a middleware would, on the way out.
             _ = session.remove(FIELDS[BULK]).await;
             _ = session.insert(FIELDS[NOTE], &value(self.step, 10)).await;
-            // It keeps its place on the device list, and no browser may see it.
-            self.ledger.0[self.life.take().unwrap()].id.clear();
+            // No browser may see it, and it takes no place.
+            let life = &mut self.ledger.lives[self.life.take().unwrap()];
+            life.id.clear();
+            life.fate = Fate::Ended;
             self.signs = None;
             self.report.count(TakenBack);
         }
@@ -211,19 +210,20 @@ impl Request<'_> {
         old: LifeId,
         method: u64,
     ) -> Result<()> {
-        let Life { user, is_remembered, .. } = self.ledger.0[old];
+        let Life { user, is_remembered, .. } = self.ledger.lives[old];
         let before = self.stored_contents(old, session);
         let outcome = session.reauthenticate(&format!("method {method}")).await;
         self.apply_limit(user, &[old], &outcome);
         outcome?;
         self.end(&[old]);
-        self.go_on(session, old, is_remembered, before);
+        let new = self.go_on(session, old, is_remembered, before);
+        self.note_try(new, Some((old, self.now + INHERITS_FOR)));
         self.report.count(Reauthenticated);
         Ok(())
     }
 
     async fn end_others(&mut self, session: &mut Session, old: LifeId, op: Op) -> Result<()> {
-        let Life { user, is_remembered, created, origin, .. } = self.ledger.0[old];
+        let Life { user, is_remembered, created, origin, .. } = self.ledger.lives[old];
         let before = self.stored_contents(old, session);
         if let Op::ChangePassword = op {
             self.service.passwords.change(user);
@@ -236,26 +236,31 @@ impl Request<'_> {
             self.report.count(EndedOthers);
         }
         let new = self.go_on(session, old, is_remembered, before);
-        self.ledger.0[new].created = created;
-        self.ledger.0[new].origin = origin;
+        self.ledger.lives[new].created = created;
+        self.ledger.lives[new].origin = origin;
         Ok(())
     }
 
     async fn sign_out(&mut self, session: &mut Session) -> Result<()> {
         session.sign_out().await?;
+        self.note_sign_out();
+        Ok(())
+    }
+
+    pub fn note_sign_out(&mut self) {
+        self.close_pending();
         let ended = self.ledger.with_successors(self.client.life, self.now);
-        let spared = ended.last().and_then(|&last| self.ledger.0[last].moved);
+        let spared = ended.last().and_then(|&last| self.ledger.lives[last].moved);
         self.report.count_if(ended.len() > 1, EndedSuccessor);
         self.report.count_if(spared.is_some(), SparedSuccessor);
         self.end(&ended);
         self.life = None;
         self.signs = Some(None);
-        Ok(())
     }
 
     fn stored_contents(&self, life: LifeId, session: &Session) -> Contents {
         let on_server =
-            self.ledger.0[life].contents.last().filter(|_| self.service.keeping.is_on_server());
+            self.ledger.lives[life].contents.last().filter(|_| self.service.keeping.is_on_server());
         on_server.copied().unwrap_or_else(|| contents(session))
     }
 
@@ -268,14 +273,15 @@ impl Request<'_> {
         before: Contents,
     ) -> LifeId {
         self.report.require(contents(session) == before, "a session went on without its data");
-        let new = self.begin(session, self.ledger.0[old].user, is_remembered);
-        self.ledger.0[old].moved = Some((new, self.now));
+        self.close_pending();
+        let new = self.begin(session, self.ledger.lives[old].user, is_remembered);
+        self.ledger.lives[old].moved = Some((new, self.now));
         new
     }
 
-    fn begin(&mut self, session: &Session, user: &'static str, is_remembered: bool) -> LifeId {
-        let new = self.ledger.0.len();
-        self.ledger.0.push(Life {
+    pub fn begin(&mut self, session: &Session, user: &'static str, is_remembered: bool) -> LifeId {
+        let new = self.ledger.lives.len();
+        self.ledger.lives.push(Life {
             id: session.id().unwrap().into(),
             user,
             is_remembered,
@@ -286,20 +292,22 @@ impl Request<'_> {
             bound: None,
             moved: None,
             contents: Vec::new(),
+            tried_as: None,
+            passes_on: None,
         });
         self.life = Some(new);
         self.signs = Some(self.life);
         new
     }
 
-    fn end(&mut self, lives: &[LifeId]) {
+    pub fn end(&mut self, lives: &[LifeId]) {
         for &life in lives {
-            self.ledger.0[life].fate = Fate::Ended;
+            self.ledger.lives[life].fate = Fate::Ended;
         }
     }
 
     /// Judges a new session's admission, and ends those that had to make room for it.
-    fn apply_limit(&mut self, user: &str, replaced: &[LifeId], outcome: &Result<()>) {
+    pub fn apply_limit(&mut self, user: &str, replaced: &[LifeId], outcome: &Result<()>) {
         let places = self.ledger.places(user, replaced, self.now);
         let surely_taken = places.iter().filter(|(_, is_sure)| *is_sure).count();
         match (self.service.when_full, outcome) {

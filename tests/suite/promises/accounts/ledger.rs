@@ -1,5 +1,6 @@
 //! What the model knows of each signed-in session, and so whether a request may or must see it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use sealstore::Timestamp;
@@ -26,6 +27,25 @@ pub struct Life {
     pub moved: Option<(LifeId, Timestamp)>,
     /// Every state that its data has been in, the latest last.
     pub contents: Vec<Contents>,
+    /// What its browser was known by when it signed in.
+    pub tried_as: Option<Known>,
+    /// The session whose data a repeat of its sign-in may inherit, and until when.
+    pub passes_on: Option<(LifeId, Timestamp)>,
+}
+
+/// What tells a browser from others before it signs in.
+#[derive(Clone, PartialEq)]
+pub enum Known {
+    ByName(String),
+    BySession(LifeId),
+}
+
+/// The first step of a sign-in.
+pub struct Pending {
+    pub user: &'static str,
+    pub remember: bool,
+    pub ends: Timestamp,
+    pub is_over: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -37,10 +57,14 @@ pub enum Fate {
 }
 
 #[derive(Default)]
-pub struct Ledger(pub Vec<Life>);
+pub struct Ledger {
+    pub lives: Vec<Life>,
+    /// By their ids.
+    pub pending: BTreeMap<String, Pending>,
+}
 
 impl Life {
-    fn idle(&self) -> Duration {
+    pub fn idle(&self) -> Duration {
         if self.is_remembered { REMEMBERED_IDLE } else { IDLE }
     }
 
@@ -65,19 +89,42 @@ impl Life {
 
 impl Ledger {
     pub fn find(&self, id: &str) -> Option<LifeId> {
-        self.0.iter().rposition(|life| life.id == id)
+        self.lives.iter().rposition(|life| life.id == id)
     }
 
     pub fn end_all_of(&mut self, user: &str) {
-        for life in self.0.iter_mut().filter(|life| life.user == user) {
+        for life in self.lives.iter_mut().filter(|life| life.user == user) {
             life.fate = Fate::Ended;
+        }
+        for pending in self.pending.values_mut().filter(|pending| pending.user == user) {
+            pending.is_over = true;
+        }
+    }
+
+    /// The sign-ins of `user` from a browser that is `known` so, the latest last.
+    pub fn tries(&self, user: &str, known: &[Known]) -> Vec<LifeId> {
+        let is_one = |life: &Life| life.tried_as.as_ref().is_some_and(|it| known.contains(it));
+        (0..self.lives.len())
+            .filter(|&at| self.lives[at].user == user && is_one(&self.lives[at]))
+            .collect()
+    }
+
+    /// A try is on record until it would have gone idle, had no browser got it.
+    pub fn end_tries(&mut self, tries: &[LifeId], now: Timestamp) {
+        for &life in tries {
+            let life = &mut self.lives[life];
+            if now < life.created + life.idle() {
+                life.fate = Fate::Ended;
+            } else if life.fate == Fate::Alive {
+                life.fate = Fate::InDoubt;
+            }
         }
     }
 
     /// `life`, and those that it has become within the last minute.
     pub fn with_successors(&self, life: Option<LifeId>, now: Timestamp) -> Vec<LifeId> {
         let next = |&life: &LifeId| {
-            let (next, at) = self.0[life].moved?;
+            let (next, at) = self.lives[life].moved?;
             (now < at + MINUTE).then_some(next)
         };
         std::iter::successors(life, next).collect()
@@ -85,12 +132,12 @@ impl Ledger {
 
     /// The life that the session which began as `origin` has become.
     pub fn latest_of(&self, origin: LifeId) -> LifeId {
-        self.0.iter().rposition(|life| life.origin == origin).unwrap()
+        self.lives.iter().rposition(|life| life.origin == origin).unwrap()
     }
 
     /// The user's sessions that may take up a place, the newest first, and whether each surely does.
     pub fn places(&self, user: &str, except: &[LifeId], now: Timestamp) -> Vec<(LifeId, bool)> {
-        let all = self.0.iter().enumerate().rev().filter(|(at, _)| !except.contains(at));
+        let all = self.lives.iter().enumerate().rev().filter(|(at, _)| !except.contains(at));
         let listed = all.filter(|(_, life)| life.user == user && life.may_be_listed(now));
         listed.map(|(at, life)| (at, life.must_be_alive(life.used, now))).collect()
     }
@@ -101,7 +148,7 @@ impl Ledger {
         for (newer, &(life, _)) in places.iter().enumerate().skip(LIMIT - 1) {
             let surely_newer = places[..newer].iter().filter(|(_, is_sure)| *is_sure).count();
             let is_sure = surely_newer >= LIMIT - 1;
-            self.0[life].fate = if is_sure { Fate::Ended } else { Fate::InDoubt };
+            self.lives[life].fate = if is_sure { Fate::Ended } else { Fate::InDoubt };
             has_ended_one |= is_sure;
         }
         has_ended_one

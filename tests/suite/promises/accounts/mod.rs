@@ -8,6 +8,7 @@ mod client;
 mod handler;
 mod ledger;
 mod service;
+mod signing;
 mod world;
 
 use super::report::Report;
@@ -35,6 +36,11 @@ const EVERYWHERE: &[Situation] = &[
     SparedSuccessor,
     RegisteredAfterMove,
     Unproven,
+    Repeated,
+    InheritedAgain,
+    SawFirstStep,
+    FinishedSecondStep,
+    RefusedSecondStep,
 ];
 
 async fn check(keeping: Keeping) {

@@ -13,6 +13,8 @@ use crate::support::{DAY, MINUTE, memory};
 pub const REMEMBERED_IDLE: Duration = Duration::from_hours(3);
 pub const REMEMBERED_FOR: Duration = Duration::from_hours(12);
 pub const PROOF_LIFETIME: Duration = Duration::from_mins(10);
+pub const INHERITS_FOR: Duration = Duration::from_secs(30);
+pub const PENDING_FOR: Duration = Duration::from_mins(5);
 pub const LIMIT: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]

@@ -87,13 +87,24 @@ impl<'a> World<'a> {
     }
 
     fn op(&mut self, who: usize) -> Op {
-        let life = self.clients[who].life.map(|life| &self.ledger.0[life]);
+        let life = self.clients[who].life.map(|life| &self.ledger.lives[life]);
         let is_out = life.is_none_or(|life| !life.may_be_alive(self.now()));
-        if self.percent(if is_out { 35 } else { 4 }) {
+        let has_records = self.clients[who].jar.0.keys().any(|name| name.ends_with("session.r"));
+        if self.percent(if has_records { 15 } else { 1 }) {
+            return Op::Finish;
+        }
+        if self.percent(if is_out { 50 } else { 6 }) {
+            let user = USERS[if self.percent(80) { 0 } else { 2 }];
+            let remember = self.percent(40);
+            match self.rng.random_range(0..10) {
+                0 => return Op::ShowForm,
+                1..4 => return Op::Begin { user, remember },
+                _ => {}
+            }
             let fates = [PendingWrite::Fails, PendingWrite::FailsUnseen];
             return Op::SignIn {
-                user: USERS[if self.percent(80) { 0 } else { 2 }],
-                remember: self.percent(40),
+                user,
+                remember,
                 pending: *fates.get(self.rng.random_range(0..20)).unwrap_or(&PendingWrite::IsTried),
             };
         }
@@ -127,10 +138,12 @@ impl<'a> World<'a> {
             now,
             life: None,
             signs: None,
+            known: Vec::new(),
+            pending: None,
         };
         let reply = request.run(node, op).await;
         let delay = if reply.signs.is_some() { 25 } else { 5 };
-        if self.percent(4) {
+        if self.percent(if reply.signs.is_some() { 15 } else { 4 }) {
             self.report.log("      the response is lost".into());
             self.report.count(DroppedResponse);
         } else if self.percent(delay) {
@@ -161,15 +174,15 @@ impl<'a> World<'a> {
         let has_registered = client.register(&self.service.nodes[node].0, &offer, now).await;
 
         let latest = self.ledger.latest_of(offer.origin);
-        let life = &self.ledger.0[latest];
-        let is_own = client.life.is_some_and(|own| self.ledger.0[own].origin == offer.origin);
+        let life = &self.ledger.lives[latest];
+        let is_own = client.life.is_some_and(|own| self.ledger.lives[own].origin == offer.origin);
         let is_in_time = now < offer.made + MINUTE * 5;
         if is_own && is_in_time && client.is_in_order && life.must_be_alive(offer.made, now) {
             self.report.require(has_registered, "a device could not register");
             self.report.count_if(latest != offer.origin, RegisteredAfterMove);
         }
         if has_registered {
-            self.ledger.0[offer.origin].bound = Some(now);
+            self.ledger.lives[offer.origin].bound = Some(now);
         }
         self.log(who, format!("registers for {}: {has_registered}", offer.origin));
     }
@@ -183,21 +196,25 @@ impl<'a> World<'a> {
     async fn revoke(&mut self, who: usize, node: usize) {
         let Some(life) = self.clients[who].life else { return };
         let sessions = &self.service.nodes[node].1;
-        let user = self.ledger.0[life].user;
-        let how = *["session", "user", "password"].choose(&mut self.rng).unwrap();
+        let user = self.ledger.lives[life].user;
+        let how = *["session", "user", "erase", "password"].choose(&mut self.rng).unwrap();
         match how {
             "password" => {
                 self.service.passwords.change(user);
                 self.ledger.end_all_of(user);
             }
-            "user" if self.service.keeping.has_list() => {
+            "erase" => {
+                sessions.erase_user(user).await.unwrap();
+                self.ledger.end_all_of(user);
+            }
+            "user" => {
                 sessions.revoke_user(user).await.unwrap();
                 self.ledger.end_all_of(user);
             }
             _ => {
-                sessions.revoke_session(&self.ledger.0[life].id).await.unwrap();
+                sessions.revoke_session(&self.ledger.lives[life].id).await.unwrap();
                 for life in self.ledger.with_successors(Some(life), self.now()) {
-                    self.ledger.0[life].fate = Fate::Ended;
+                    self.ledger.lives[life].fate = Fate::Ended;
                 }
             }
         }
