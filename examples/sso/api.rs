@@ -13,7 +13,7 @@ use sealstore::{Error, Result};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::{App, MINUTE, State};
+use crate::{App, PASSWORD_COUNTS_FOR, State};
 
 #[derive(Deserialize)]
 pub struct Credentials {
@@ -29,24 +29,35 @@ pub fn check_user(user: &str) -> Result<()> {
     Err(Error::InvalidInput("a user name is 1 to 255 bytes".into()))
 }
 
-/// Whether the password was right.
+/// What has come of a password.
+pub enum Password {
+    Wrong,
+    NeedsCode,
+    SignedIn,
+}
+
 pub async fn authenticate(
     app: &App,
     session: &mut Session,
     given: &Credentials,
     headers: &HeaderMap,
-) -> Result<bool> {
+) -> Result<Password> {
     check_user(&given.user)?;
     app.lockout.attempt(&given.user).await?;
     if given.password != "demo" {
-        return Ok(false);
+        return Ok(Password::Wrong);
     }
     app.lockout.unlock(&given.user).await?;
     let agent = headers.get(USER_AGENT).map(|agent| String::from_utf8_lossy(agent.as_bytes()));
-    let (label, remember) = (agent.unwrap_or_default(), given.remember.as_deref() == Some("1"));
-    session.sign_in_with(SignIn::new(&given.user).remember(remember).label(&label)).await?;
-    session.add_authentication("password", MINUTE * 60).await?;
-    Ok(true)
+    let label = agent.unwrap_or_default();
+    let sign_in = SignIn::new(&given.user).label(&label).method("password");
+    let sign_in = sign_in.remember(given.remember.as_deref() == Some("1"));
+    if app.second_factor {
+        return session.begin_sign_in(sign_in).await.map(|()| Password::NeedsCode);
+    }
+    session.sign_in_with(sign_in).await?;
+    session.add_authentication("password", PASSWORD_COUNTS_FOR).await?;
+    Ok(Password::SignedIn)
 }
 
 pub async fn login(
@@ -55,12 +66,18 @@ pub async fn login(
     headers: HeaderMap,
     Form(given): Form<Credentials>,
 ) -> Result<StatusCode> {
-    let signed_in = authenticate(&app, &mut session, &given, &headers).await?;
-    Ok(if signed_in { StatusCode::NO_CONTENT } else { StatusCode::UNAUTHORIZED })
+    Ok(match authenticate(&app, &mut session, &given, &headers).await? {
+        Password::Wrong => StatusCode::UNAUTHORIZED,
+        Password::NeedsCode => StatusCode::ACCEPTED,
+        Password::SignedIn => StatusCode::NO_CONTENT,
+    })
 }
 
-pub async fn whoami(session: Session) -> Result<Json<Value>, StatusCode> {
-    Ok(Json(json!({ "user": session.user().ok_or(StatusCode::UNAUTHORIZED)? })))
+pub async fn whoami(session: Session) -> Result<(StatusCode, Json<Value>)> {
+    Ok(match session.why_signed_out().await? {
+        None => (StatusCode::OK, Json(json!({ "user": session.user() }))),
+        Some(reason) => (StatusCode::UNAUTHORIZED, Json(json!({ "reason": reason }))),
+    })
 }
 
 pub async fn logout(mut session: Session) -> Result<StatusCode> {

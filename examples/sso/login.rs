@@ -4,18 +4,21 @@ use askama::Template;
 use axum::Form;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
-use sealstore::state::Session;
+use sealstore::state::{Reason, Session};
 use sealstore::web::{Browser, ReturnTo};
 use sealstore::{Error, Result};
 use serde::Deserialize;
 
 use crate::State;
-use crate::api::{self, Credentials};
+use crate::api::{self, Credentials, Password};
+use crate::code::by_way_of;
 use crate::page::{Notice, show};
 
 #[derive(Template)]
 #[template(path = "user.html", config = "examples/sso/askama.toml")]
-struct UserStep;
+struct UserStep {
+    why: &'static str,
+}
 
 #[derive(Template)]
 #[template(path = "password.html", config = "examples/sso/askama.toml")]
@@ -40,8 +43,17 @@ pub struct PasswordForm {
     next: ReturnTo,
 }
 
-pub async fn ask_user(app: State, browser: Browser) -> Result<Response> {
-    show(&app, &browser, UserStep).await
+pub async fn ask_user(app: State, browser: Browser, session: Session) -> Result<Response> {
+    session.expect_sign_in().await?;
+    let why = match session.why_signed_out().await? {
+        Some(Reason::Pending) => "Your last sign-in still waits for its code.",
+        Some(Reason::Idle) => "You were signed out after a time without activity.",
+        Some(Reason::Expired) => "Your session has expired.",
+        Some(Reason::Ended) => "Your session was ended.",
+        Some(Reason::AccountChanged) => "Your account has changed, so you were signed out.",
+        _ => "",
+    };
+    show(&app, &browser, UserStep { why }).await
 }
 
 pub async fn ask_password(
@@ -74,8 +86,9 @@ pub async fn finish(
     };
     let given = Credentials { user, password: form.password, remember: form.remember };
     let (status, problem) = match api::authenticate(&app, &mut session, &given, &headers).await {
-        Ok(true) => return Ok(form.next.into_response()),
-        Ok(false) => (StatusCode::UNAUTHORIZED, "That password is wrong."),
+        Ok(Password::SignedIn) => return Ok(form.next.into_response()),
+        Ok(Password::NeedsCode) => return Ok(by_way_of("/login/code", &form.next)),
+        Ok(Password::Wrong) => (StatusCode::UNAUTHORIZED, "That password is wrong."),
         Err(Error::Locked { .. }) => {
             (StatusCode::TOO_MANY_REQUESTS, "Too many failures. Try again in 15 minutes.")
         }

@@ -3,6 +3,7 @@
 mod account;
 mod api;
 mod cluster;
+mod code;
 #[path = "../common/mod.rs"]
 mod common;
 mod draft;
@@ -42,6 +43,9 @@ struct Flags {
     /// The most sessions that one user may have; a further sign-in ends the oldest
     #[arg(long, value_name = "N")]
     max_sessions: Option<usize>,
+    /// Asks for a code after the password; the code is 123456
+    #[arg(long)]
+    second_factor: bool,
     /// Binds sessions to devices, with a proof that lasts this long; build with device-binding
     #[arg(long, value_name = "SECONDS")]
     bind_devices: Option<u64>,
@@ -52,6 +56,8 @@ struct App {
     logins: Flows,
     tickets: Tickets,
     lockout: Lockout,
+    codes: Lockout,
+    second_factor: bool,
     revocations: Revocations,
     node: Option<Node>,
     name: String,
@@ -63,6 +69,8 @@ struct App {
 type State = axum::extract::State<Arc<App>>;
 
 const MINUTE: Duration = Duration::from_secs(60);
+/// For how long services accept a sign-in without asking for the password again.
+const PASSWORD_COUNTS_FOR: Duration = Duration::from_hours(1);
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -105,7 +113,9 @@ async fn serve(flags: Flags) -> common::Outcome {
         sessions,
         logins: Flows::new(sealer, "login", MINUTE * 10)?,
         tickets: Tickets::on_server(store.clone(), "service", MINUTE)?,
-        lockout: Lockout::allow_eviction(store).named("password")?,
+        lockout: Lockout::allow_eviction(store.clone()).named("password")?,
+        codes: Lockout::allow_eviction(store).named("code")?,
+        second_factor: flags.second_factor,
         revocations,
         name: node.as_ref().map_or(address.to_string(), |node| node.id().into()),
         node: node.clone(),
@@ -119,6 +129,7 @@ async fn serve(flags: Flags) -> common::Outcome {
         .route("/", get(services::home))
         .route("/login", get(login::ask_user).post(login::ask_password))
         .route("/login/password", post(login::finish))
+        .route("/login/code", get(code::ask).post(code::finish))
         .route("/logout", post(login::sign_out))
         .route("/logout-everywhere", post(login::sign_out_everywhere))
         .route("/services/{service}", get(services::visit).post(services::decide))
@@ -128,6 +139,7 @@ async fn serve(flags: Flags) -> common::Outcome {
         .route("/nodes", get(cluster::nodes))
         .route("/ready", get(cluster::ready))
         .route("/api/login", post(api::login))
+        .route("/api/second-factor", post(code::api))
         .route("/api/whoami", get(api::whoami))
         .route("/api/logout", post(api::logout))
         .route("/api/logout-everywhere", post(api::logout_everywhere))

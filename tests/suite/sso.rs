@@ -206,3 +206,71 @@ async fn a_browser_signs_its_other_devices_out() {
     assert!(!browser.sees("All other devices").await.contains("Firefox"));
     assert_eq!(whoami(&others[1], node.port).await, 401);
 }
+
+async fn reason(jar: &Jar, port: u16) -> String {
+    let reply = jar.clone().call(port, "GET /api/whoami", "").await;
+    assert_eq!(reply.status, 401);
+    serde_json::from_str::<serde_json::Value>(&reply.body).unwrap()["reason"]
+        .as_str()
+        .unwrap()
+        .into()
+}
+
+#[tokio::test]
+async fn the_api_asks_for_a_second_factor_and_gives_reasons() {
+    let ring = RingFile::new();
+    let node = example("sso", &["--keys", &ring.path, "--second-factor"]);
+    let port = node.port;
+    let password = async |jar: &mut Jar| {
+        assert_eq!(jar.call(port, "POST /api/login", "user=ann&password=demo").await.status, 202);
+    };
+    let code = async |jar: &mut Jar, code: &str| {
+        jar.call(port, "POST /api/second-factor", &format!("code={code}")).await.status
+    };
+    let mut jar = Jar::default();
+    assert_eq!(reason(&jar, port).await, "none");
+    assert_eq!(code(&mut jar, "123456").await, 401);
+    password(&mut jar).await;
+    assert_eq!(reason(&jar, port).await, "pending");
+    assert_eq!(jar.call(port, "GET /api/sessions", "").await.status, 401);
+    let mut pending = jar.clone();
+    assert_eq!([code(&mut jar, "654321").await, code(&mut jar, "123456").await], [401, 204]);
+    assert_eq!(whoami(&jar, port).await, 200);
+
+    let copy = jar.clone();
+    jar.call(port, "POST /api/logout", "").await;
+    assert_eq!([reason(&jar, port).await, reason(&copy, port).await], ["none", "ended"]);
+    assert_eq!(code(&mut pending, "123456").await, 401);
+
+    for status in [401, 401, 401, 401, 401, 429] {
+        password(&mut jar).await;
+        assert_eq!(code(&mut jar, "000000").await, status);
+    }
+    assert_eq!(code(&mut jar, "123456").await, 429);
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn a_browser_gives_a_code_and_is_told_why_it_was_signed_out() {
+    let ring = RingFile::new();
+    let node = example("sso", &["--keys", &ring.path, "--second-factor", "--max-sessions", "1"]);
+    let browser = Chromium::start().await;
+    browser.go(node.port, "/account?from=mail").await;
+    browser.enter("user", "ann").await;
+    browser.sees("Password for ann").await;
+    browser.enter("password", "demo").await;
+    browser.sees("Code for ann").await;
+    browser.enter("code", "1").await;
+    browser.sees("That code is wrong").await;
+    browser.screenshot("code").await;
+    browser.enter("code", "123456").await;
+    browser.sees("Devices of ann").await;
+    assert_eq!(browser.client.current_url().await.unwrap().query(), Some("from=mail"));
+
+    let mut phone = Jar::default();
+    phone.call(node.port, "POST /api/login", "user=ann&password=demo").await;
+    phone.call(node.port, "POST /api/second-factor", "code=123456").await;
+    browser.go(node.port, "/account").await;
+    browser.sees("Your session was ended").await;
+    browser.screenshot("reason").await;
+}
