@@ -75,6 +75,16 @@ impl Pairwise {
         let id = hex(&Secret::generate()?);
         store.put(CONTEXT, &digest_key(pair(user, service)?), &id, None).await.map(|_| id)
     }
+
+    /// Deletes the stored identifier of `user` at `service`, as when their account is erased. A
+    /// computed one is stored nowhere, so for that it does nothing.
+    pub async fn forget(&self, user: &str, service: &str) -> Result<()> {
+        let key = digest_key(pair(user, service)?);
+        match &self.0 {
+            Source::Stored(store) => store.delete(CONTEXT, &key, None).await.map(drop),
+            Source::Computed(_) => Ok(()),
+        }
+    }
 }
 
 fn pair<'a>(user: &'a str, service: &'a str) -> Result<[&'a str; 2]> {

@@ -48,7 +48,8 @@ async fn the_documented_metrics_are_recorded() {
         ClientLayer::builder(sealer.clone()).store(StoreConfig::session("s")).build().unwrap();
     open(&layer, &[b"__Host-s=junk"]).store("s").unwrap().put("c", "k", "v", None).await.unwrap();
     rotate(&sealer);
-    let _list = Revocations::builder(memory(&time)).start().await.unwrap();
+    let list = Revocations::builder(memory(&time)).start().await.unwrap();
+    Sessions::new().revocations(list.clone()).revoke_user("ann").await.unwrap();
     tokio::time::sleep(SECOND).await;
     #[cfg(feature = "sqlite")]
     {
@@ -65,6 +66,7 @@ async fn the_documented_metrics_are_recorded() {
     let in_any_build = [
         "open_failures_total reason=malformed",
         "blob_bytes",
+        "session_events_total event=ended reason=administrator",
         "key_age_seconds",
         "revocation_lag_seconds",
     ];

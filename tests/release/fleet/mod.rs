@@ -7,6 +7,7 @@
 mod probe;
 
 mod binding;
+mod pending;
 mod records;
 mod sessions;
 

@@ -3,6 +3,7 @@
 mod administering;
 mod cache;
 mod devices;
+mod double_click;
 mod events;
 mod guard;
 mod narrow;

@@ -3,6 +3,7 @@
 mod accounts;
 mod named;
 mod sessions;
+mod signing_in;
 
 use std::time::Duration;
 

@@ -156,3 +156,14 @@ async fn pairwise_identifiers_are_stable_and_distinct() {
         (stored.id("ab", "c").await.unwrap(), stored.replace("ab", "c").await.unwrap());
     assert!(old != new && stored.id("ab", "c").await.unwrap() == new);
 }
+
+#[tokio::test]
+async fn a_forgotten_pairwise_identifier_leaves_no_record() {
+    let store = memory(&ManualClock::new());
+    let ids = Pairwise::on_server(store.clone()).unwrap();
+    let kept = ids.id("bob", "wiki").await.unwrap();
+    ids.id("ann", "wiki").await.unwrap();
+    ids.forget("ann", "wiki").await.unwrap();
+    let keys = sealstore::StorageService::keys(&store, "sealstore.pairwise", "").await.unwrap();
+    assert_eq!((keys.len(), ids.id("bob", "wiki").await.unwrap()), (1, kept));
+}
