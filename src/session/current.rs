@@ -10,7 +10,7 @@ use super::lists::Targets;
 use super::model::{Candidate, Snapshot};
 use super::progress::{Ending, Progress};
 use super::settings::Settings;
-use super::withdrawal::{Start, Unsent};
+use super::withdrawal::Unsent;
 use crate::Timestamp;
 use crate::encoding::digest_key;
 
@@ -102,7 +102,7 @@ impl Current {
     pub(crate) fn note_ending(&self, ending: Ending) {
         if self.progress.is_incomplete(ending) {
             self.take_back_sign_in();
-            self.unsent.withdraw(Start::Now);
+            self.unsent.take_back();
         }
     }
 
@@ -116,7 +116,7 @@ impl Current {
 
     /// Call it if no response will come.
     pub(crate) fn abandon(&self) {
-        self.unsent.withdraw(Start::InBackground);
+        self.unsent.abandon();
     }
 
     /// Makes the last plan. Call it just before the response.

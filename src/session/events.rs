@@ -152,7 +152,7 @@ type Callback = dyn Fn(&SessionEvent) + Send + Sync;
 pub(super) struct Events {
     /// None or one, unless nested layers have one each.
     callbacks: Vec<Arc<Callback>>,
-    refused: Arc<OnceLock<Cache<String, Reason>>>,
+    refused: Arc<OnceLock<Cache<(String, Reason), ()>>>,
 }
 
 impl Events {
@@ -191,10 +191,11 @@ impl Events {
             return false;
         };
         let refused = self.refused.get_or_init(|| Cache::new(REFUSALS_KEPT));
-        if refused.get(id) == Some(reason) {
+        let key = (id.clone(), reason);
+        if refused.get(&key).is_some() {
             return true;
         }
-        refused.insert(id.clone(), reason);
+        refused.insert(key, ());
         false
     }
 }

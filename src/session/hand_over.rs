@@ -37,10 +37,8 @@ pub(super) enum Handed {
 impl HandOver<'_, '_> {
     pub(super) async fn run(&mut self) -> Result<Handed> {
         if let Some(pending) = self.replacement.finishes {
-            if !pending.close(self.settings).await? {
-                return Err(Error::NotSignedIn);
-            }
-            self.under_way.note_finished(pending);
+            self.under_way.note_finishing(pending);
+            pending.take(self.settings, self.new.id()).await?;
         }
         self.sweep().await?;
         let server = self.settings.backing.server();
@@ -141,7 +139,10 @@ impl HandOver<'_, '_> {
             return Ok(Handed::TooLate);
         }
         let handed = self.take_over(server).await?;
-        self.unlist_replaced().await;
+        // Otherwise the earlier session may live on.
+        if handed == Handed::Over {
+            self.unlist_replaced().await;
+        }
         Ok(handed)
     }
 

@@ -2,7 +2,7 @@
 //!
 //! It is one of the browser's records, beside the session and not in it. So only the browser that
 //! passed the first step has it, and code that does not ask for it sees no user. Where nodes share
-//! a store, an empty record there says that it is still open, and finishing deletes that.
+//! a store, a record there is empty while it is open, and names the session that finishes it.
 
 use std::sync::Arc;
 
@@ -14,10 +14,11 @@ use super::model::{Contents, Identity, Snapshot};
 use super::notes::Notes;
 use super::settings::Settings;
 use super::sign_in::SignIn;
-use crate::clock::CLOCK_MARGIN;
+use crate::clock::{CLOCK_MARGIN, HOUR};
 use crate::encoding::digest_key;
 use crate::storage::contexts::{SIGN_IN_IN_BROWSER, SIGN_IN_PENDING};
-use crate::{Result, StorageExt, Timestamp};
+use crate::storage::replace;
+use crate::{Error, Result, StorageExt, Timestamp};
 
 const KEY: &str = "p";
 
@@ -110,7 +111,9 @@ impl Pending {
     }
 
     pub(super) async fn write(&self, home: &Home) -> Result<()> {
-        home.records().put_json(SIGN_IN_IN_BROWSER, KEY, self, Some(self.ends)).await.map(drop)
+        // It outlasts its timeout, so that the next page can say what has happened.
+        let expires = Some(self.ends + HOUR);
+        home.records().put_json(SIGN_IN_IN_BROWSER, KEY, self, expires).await.map(drop)
     }
 
     pub(super) async fn remove(home: &Home) -> Result<()> {
@@ -128,12 +131,33 @@ impl Pending {
 
     pub(super) async fn is_open(&self, settings: &Settings) -> Result<bool> {
         let Some(store) = settings.shared_store() else { return Ok(true) };
-        Ok(store.read(SIGN_IN_PENDING, &digest_key([&self.id])).await?.is_some())
+        let record = store.read(SIGN_IN_PENDING, &digest_key([&self.id])).await?;
+        Ok(record.is_some_and(|record| record.value.is_empty()))
     }
 
-    /// Of several calls, one gets `true`.
-    pub(super) async fn close(&self, settings: &Settings) -> Result<bool> {
+    /// Uses it up for the new `session`. Of several calls, one succeeds.
+    pub(super) async fn take(&self, settings: &Settings, session: &str) -> Result<()> {
+        self.swap(settings, "", session).await?.then_some(()).ok_or(Error::NotSignedIn)
+    }
+
+    /// Opens it again if `session` has taken it, and nothing has closed it since.
+    pub(super) async fn give_back(&self, settings: &Settings, session: &str) -> Result<()> {
+        self.swap(settings, session, "").await.map(drop)
+    }
+
+    /// Ends it for good.
+    pub(super) async fn close(&self, settings: &Settings) -> Result<()> {
+        let Some(store) = settings.shared_store() else { return Ok(()) };
+        store.delete(SIGN_IN_PENDING, &digest_key([&self.id]), None).await.map(drop)
+    }
+
+    async fn swap(&self, settings: &Settings, from: &str, to: &str) -> Result<bool> {
         let Some(store) = settings.shared_store() else { return Ok(true) };
-        store.delete(SIGN_IN_PENDING, &digest_key([&self.id]), None).await
+        let key = digest_key([&self.id]);
+        let record = store.read(SIGN_IN_PENDING, &key).await?;
+        let Some(old) = record.filter(|record| record.value == from) else { return Ok(false) };
+        Ok(replace(store, SIGN_IN_PENDING, &key, to, old.expires, Some(old.version))
+            .await?
+            .is_some())
     }
 }

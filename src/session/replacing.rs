@@ -4,6 +4,7 @@ use super::events::{Cause, EventKind, SessionEvent};
 use super::hand_over::{HandOver, Handed};
 use super::home::Prepared;
 use super::model::{Candidate, Identity, Place, Snapshot};
+use super::pending::Pending;
 use super::replacement::{Earlier, Replacement};
 use super::sign_in::Occasion;
 use super::turn::Turn;
@@ -99,6 +100,8 @@ impl<'a> Turn<'a> {
         // From here on, whatever ends the user's sessions finds the new one.
         if let Some(pending) = finishes {
             self.check_pending(pending).await?;
+        } else if let Ok(Some(other)) = Pending::read(self.home).await {
+            _ = other.close(self.settings).await;
         }
         prepared.follow_tries(hand_over.earlier_tries.len());
         Ok((prepared.commit(hand_over.new).await?, handed))

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::device_list::DeviceList;
 use super::home::Home;
 use super::judge::{Fact, Standing};
 use super::model::{Claim, Place, Snapshot};
@@ -77,8 +78,11 @@ impl Default for Rank {
 
 /// Gives the browser something to be known by, in case it has no session.
 pub(super) async fn name_browser(home: &Home) -> Result<()> {
-    let name = browser_name(home).await?.unwrap_or_else(random_id);
-    home.records().put(SIGN_IN_IN_BROWSER, BROWSER_NAME, &name, None).await.map(drop)
+    // A page that wrote it again could land late, and undo the start of a pending sign-in.
+    if browser_name(home).await?.is_none() {
+        home.records().put(SIGN_IN_IN_BROWSER, BROWSER_NAME, &random_id(), None).await?;
+    }
+    Ok(())
 }
 
 async fn browser_name(home: &Home) -> Result<Option<String>> {
@@ -180,15 +184,24 @@ impl Tries {
                 let is_open = |it: &Inheritance| it.from == from && self.store.now() < it.until;
                 let Some(inheritance) = inheritance.filter(is_open) else { break };
                 // Once the user has signed out of the new session, its data is gone for good.
-                if let Some(last) = tries.first()
-                    && (last.withdrawn || self.is_alive(settings, last).await?)
-                {
+                let is_still_there = match tries.first() {
+                    Some(last) if last.withdrawn => !self.is_cut(settings, &inheritance).await?,
+                    Some(last) => self.is_alive(settings, last).await?,
+                    None => false,
+                };
+                if is_still_there {
                     return Ok(Some(inheritance));
                 }
                 seen = Some(page.version);
             }
         }
         Ok(None)
+    }
+
+    /// Whether all of the user's sessions have been ended since `inheritance` was left.
+    async fn is_cut(&self, settings: &Settings, inheritance: &Inheritance) -> Result<bool> {
+        let Some(list) = DeviceList::of(settings, &self.user, None) else { return Ok(false) };
+        Ok(list.cut().await?.is_some_and(|cut| cut + INHERITS_FOR >= inheritance.until))
     }
 
     pub(super) async fn is_alive(&self, settings: &Settings, earlier: &Try) -> Result<bool> {

@@ -110,9 +110,6 @@ impl Turn<'_> {
         if records.keys(SIGN_IN_IN_BROWSER, "").await?.is_empty() {
             return Ok(());
         }
-        if let Some(pending) = Pending::read(self.home).await? {
-            _ = pending.close(self.settings).await;
-        }
         if self.home.cookies().is_none_or(|cookies| cookies.has_room_to_remove_records()) {
             records.delete_context(SIGN_IN_IN_BROWSER).await?;
         }

@@ -29,8 +29,8 @@ struct Withdrawal {
     tries: Option<Tries>,
     /// The browser's earlier session, if this try or one before it may have ended that.
     replaced: Option<Snapshot>,
-    /// The pending sign-in that it has closed.
-    finished: Option<Pending>,
+    /// The pending sign-in that it may have used up.
+    finishes: Option<Pending>,
     /// Whether a later try has taken its place.
     is_overtaken: bool,
 }
@@ -44,7 +44,7 @@ pub(super) struct Unsent(Mutex<Vec<Withdrawal>>);
 
 /// When a withdrawal makes its first call to the store.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Start {
+enum Start {
     /// Before the response goes. A store in memory then finishes at once.
     Now,
     /// For a destructor, which may run while the runtime shuts down.
@@ -68,9 +68,8 @@ impl Withdrawal {
             }
         }
         self.tries = None;
-        // This is tried once, since it may have been finished again by the next attempt.
-        if let Some(pending) = self.finished.take().filter(|_| !self.is_overtaken) {
-            pending.open(&self.settings).await?;
+        if let Some(pending) = self.finishes.as_ref().filter(|_| !self.is_overtaken) {
+            pending.give_back(&self.settings, self.new.id()).await?;
         }
         self.free_place().await
     }
@@ -116,7 +115,7 @@ impl UnderWay {
             new: new.clone(),
             tries,
             replaced: None,
-            finished: None,
+            finishes: None,
             is_overtaken: false,
         }))
     }
@@ -128,9 +127,9 @@ impl UnderWay {
         }
     }
 
-    pub(super) fn note_finished(&mut self, pending: &Pending) {
+    pub(super) fn note_finishing(&mut self, pending: &Pending) {
         if let Some(withdrawal) = &mut self.0 {
-            withdrawal.finished = Some(pending.clone());
+            withdrawal.finishes = Some(pending.clone());
         }
     }
 
@@ -184,7 +183,18 @@ impl Unsent {
         self.0.lock().clear();
     }
 
-    pub(super) fn withdraw(&self, start: Start) {
+    /// For a response that fails. That removes the browser's pending sign-in, so no copy may go on.
+    pub(super) fn take_back(&self) {
+        self.0.lock().iter_mut().for_each(|withdrawal| withdrawal.finishes = None);
+        self.withdraw(Start::Now);
+    }
+
+    /// For a request that will have no response.
+    pub(super) fn abandon(&self) {
+        self.withdraw(Start::InBackground);
+    }
+
+    fn withdraw(&self, start: Start) {
         let all = std::mem::take(&mut *self.0.lock());
         if let Some(last) = all.last().filter(|last| !last.is_overtaken) {
             let kind = EventKind::Ended(Cause::FailedRequest);

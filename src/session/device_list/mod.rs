@@ -13,7 +13,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use self::page::{Entry, Page};
 use super::events::{Cause, EventKind, SessionEvent};
 use super::info::Device;
-use super::judge::{Fact, Standing, Verdict, Why, judge};
+use super::judge::{Fact, Standing, Verdict, judge};
 use super::model::{Activity, Claim, Snapshot};
 use super::policy::WhenFull;
 use super::settings::{MAX_LISTED, Settings};
@@ -156,10 +156,8 @@ impl<'a> DeviceList<'a> {
         for (entry, verdict) in self.judge_all(std::mem::take(&mut page.sessions)).await? {
             match verdict {
                 Verdict::Valid => page.sessions.push(entry),
-                // Once it is off the list, nothing could find its record to erase it.
-                Verdict::Ended(Why::Revoked | Why::CredentialChanged) if self.is_on_server() => {
-                    self.end(&entry).await?;
-                }
+                // Once it is off the list, nothing could find its record to end or erase it.
+                Verdict::Ended(_) if self.is_on_server() => self.end(&entry).await?,
                 _ => {}
             }
         }

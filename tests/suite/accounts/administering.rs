@@ -8,7 +8,7 @@ use futures_util::future::{join, join_all};
 use sealstore::{Error, WhenFull};
 
 use super::*;
-use crate::support::assert_err;
+use crate::support::{MINUTE, SECOND, assert_err};
 
 #[tokio::test]
 async fn a_disabled_accounts_sessions_are_listed_and_can_be_ended_for_good() {
@@ -51,6 +51,35 @@ async fn no_session_escapes_revoke_user_by_taking_a_new_id() {
             assert!(!node.is_in(&mut ann).await, "{kind:?} {pause} {reauthenticates}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_sign_in_that_was_taken_back_does_not_keep_data_from_being_erased() {
+    for kind in KINDS {
+        let node = Node::new(kind, as_is).await;
+        let mut ann = node.ann().await;
+        node.visit(&mut ann, async |s| s.insert("secret", &1).await).await;
+        let fail = async |s: &mut Session| {
+            s.sign_in("ann").await?;
+            s.insert("k", &f64::NAN).await
+        };
+        ann.with_session(&node.layer, fail).await.unwrap_err();
+        tokio::time::sleep(SECOND / 100).await;
+        node.sessions.erase_user("ann").await.unwrap();
+        ann.sign_in(&node.layer, "ann").await.unwrap();
+        assert_eq!(node.visit(&mut ann, async |s| s.get::<u8>("secret")).await, None, "{kind:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_one_node_takes_for_idle_does_not_escape_on_another() {
+    let node = Node::new(Kind::Server, |it| it.limit(1, WhenFull::EndOldest)).await;
+    let hasty = node.beside(|it| it.limit(1, WhenFull::EndOldest).idle_timeout(MINUTE * 5)).await;
+    let mut first = node.ann().await;
+    node.time.advance(MINUTE * 6);
+    hasty.ann().await;
+    node.sessions.revoke_user("ann").await.unwrap();
+    assert!(!node.is_in(&mut first).await);
 }
 
 #[tokio::test]

@@ -94,6 +94,25 @@ async fn a_dead_cookie_is_reported_once_for_each_reason() {
 }
 
 #[tokio::test]
+async fn layers_that_refuse_a_cookie_for_different_reasons_report_it_once_each() {
+    let trail = Trail::default();
+    let node = Node::new(Kind::Cookies, |it| trail.keep(it)).await;
+    let strict = Sessions::new().idle_timeout(HOUR / 60);
+    let inner = ClientLayer::builder(node.blank.sealer().clone()).sessions(strict).build().unwrap();
+    let page = || axum::routing::get(async |_: Session| ());
+    let app = axum::Router::new().route("/admin", page()).layer(inner).route("/", page());
+    let app = app.layer(node.layer.clone());
+    let mut browser = node.ann().await;
+    node.sessions.revoke_user("ann").await.unwrap();
+    node.time.advance(HOUR / 30);
+    trail.news();
+    for path in ["/", "/admin"].repeat(10) {
+        browser.get(&app, path).await.unwrap();
+    }
+    assert_eq!(trail.news(), ["refused ended ann", "refused idle ann"]);
+}
+
+#[tokio::test]
 async fn a_refused_sign_in_says_why() {
     logs::count("");
     let trail = Trail::default();

@@ -14,6 +14,9 @@ mod remember;
 mod repeating;
 mod waiting;
 
+use std::pin::Pin;
+
+use futures_util::FutureExt;
 use sealstore::backend::MemoryStore;
 use sealstore::state::{Revocations, Session, Sessions, SignIn};
 use sealstore::testing::TestBrowser;
@@ -123,6 +126,11 @@ impl Node {
         let header = pairs.collect::<Vec<_>>().join("; ");
         crate::support::jar::open(&self.layer, &[header.as_bytes()]).session(None).await.unwrap()
     }
+}
+
+/// Polls `call` at most `steps` times. Each call to a node's store takes one.
+pub fn run_for<F: Future>(steps: usize, mut call: Pin<&mut F>) -> Option<F::Output> {
+    (0..steps).find_map(|_| call.as_mut().now_or_never())
 }
 
 pub fn as_is(sessions: Sessions) -> Sessions {

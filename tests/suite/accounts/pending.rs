@@ -1,6 +1,7 @@
 //! A sign-in in two steps, and the fields that a sign-in starts with.
 
 use std::future::ready;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 
 use axum::Router;
@@ -137,7 +138,7 @@ async fn it_times_out_and_dies_with_a_revocation_or_a_new_password() {
         node.time.advance(MINUTE * 5 - SECOND);
         assert_eq!(reason(&node, &mut slow).await, Some(Reason::Pending));
         node.time.advance(SECOND);
-        assert_is_over(&node, &mut slow, Reason::None).await;
+        assert_is_over(&node, &mut slow, Reason::Expired).await;
 
         // No time passes, so the order cannot come from a clock.
         for _ in 0..2 {
@@ -193,6 +194,60 @@ async fn a_second_step_that_is_refused_can_be_tried_again() {
         finish(&node, &mut browser.clone()).await.unwrap();
         begin(&node, &mut browser).await;
         finish(&node, &mut browser).await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_second_step_that_stops_anywhere_leaves_it_pending() {
+    for (kind, step) in KINDS.into_iter().flat_map(|kind| (0..24).map(move |n| (kind, n))) {
+        for is_cancelled in [true, false] {
+            let node = Node::new(kind, as_is).await;
+            let mut browser = pending(&node).await;
+            let outcome = browser.with_session(&node.layer, async |s| {
+                if is_cancelled {
+                    let outcome = run_for(step, pin!(s.finish_sign_in("code")));
+                    return outcome.unwrap_or(Err(Error::Unavailable("too slow".into())));
+                }
+                node.link.lose_answer(step);
+                s.finish_sign_in("code").await
+            });
+            let expected = outcome.await.err().map(|_| Reason::Pending);
+            node.link.lose_answer(usize::MAX);
+            tokio::time::sleep(MINUTE).await;
+            assert_eq!(reason(&node, &mut browser).await, expected, "{kind:?} {step}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_second_step_that_is_undone_revives_no_copy() {
+    let never_answers = async |mut session: Session| -> Result<()> {
+        session.finish_sign_in("code").await?;
+        std::future::pending().await
+    };
+    for kind in KINDS {
+        let node = Node::new(kind, as_is).await;
+        let app = Router::new().route("/", get(never_answers)).layer(node.layer.clone());
+        let mut browser = pending(&node).await;
+        let mut copy = browser.clone();
+        {
+            let mut tab = browser.clone();
+            let mut request = pin!(tab.get(&app, "/"));
+            run_for(100, request.as_mut());
+            node.visit(&mut browser, async |s| s.sign_out().await).await;
+        }
+        tokio::time::sleep(MINUTE).await;
+        assert_is_over(&node, &mut copy, Reason::Ended).await;
+
+        begin(&node, &mut browser).await;
+        let mut copy = browser.clone();
+        let fail = async |s: &mut Session| {
+            s.finish_sign_in("code").await?;
+            s.insert("k", &f64::NAN).await
+        };
+        browser.with_session(&node.layer, fail).await.unwrap_err();
+        tokio::time::sleep(MINUTE).await;
+        assert_is_over(&node, &mut copy, Reason::Ended).await;
     }
 }
 

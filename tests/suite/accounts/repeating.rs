@@ -233,6 +233,26 @@ async fn of_tries_that_race_on_two_nodes_one_stays() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_session_that_outlives_two_tries_stays_on_the_list() {
+    for (first, second) in (1..16).flat_map(|first| (1..16).map(move |second| (first, second))) {
+        let node = Node::new(Kind::Server, as_is).await;
+        let mut browser = node.ann().await;
+        node.visit(&mut browser, async |s| s.insert("cart", "tea").await).await;
+        let [mut one, mut two] = [browser.clone(), browser.clone()];
+        let mut slow = pin!(one.with_session(&node.layer, sign_in));
+        if run_for(first, slow.as_mut()).is_some() {
+            continue;
+        }
+        _ = browser.clone().with_session(&node.layer, async |s| s.insert("k", &1).await).await;
+        run_for(second, pin!(two.with_session(&node.layer, sign_in)));
+        slow.await.unwrap();
+        tokio::time::sleep(MINUTE).await;
+        node.sessions.revoke_user("ann").await.unwrap();
+        assert!(!node.is_in(&mut browser).await, "{first} {second}");
+    }
+}
+
 #[tokio::test]
 async fn a_slow_first_try_does_not_end_the_second() {
     for mut scene in Scene::each().await {

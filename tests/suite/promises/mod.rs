@@ -52,7 +52,7 @@ const EVERYWHERE: &[Situation] = &[
 ];
 const IN_COOKIES: &[Situation] = &[Renewal, ForeignData, LeftoverRemoved, ReaderChangedCookies];
 const WITHIN_BUDGET: &[Situation] = &[FittedWhileDue, RefusedWhileDue];
-const REVOCABLE: &[Situation] = &[Revoked, SignOutRefused, EndedOthers, Repeated, Overtaken];
+const REVOCABLE: &[Situation] = &[Revoked, SignOutRefused, EndedOthers, Repeated];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect(name))

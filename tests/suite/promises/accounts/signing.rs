@@ -39,7 +39,10 @@ impl Request<'_> {
             Some(_) if self.life.is_some() => false,
             Some(reason) if expected.is_some() => reason == Reason::Pending,
             Some(Reason::None) => own.is_none() && !has_ended_pending,
-            Some(Reason::Expired) => own.is_some_and(|life| self.now >= life.ends()),
+            Some(Reason::Expired) => {
+                let pending = self.pending.as_ref().map(|id| self.ledger.pending[id].ends);
+                pending.or(own.map(|life| life.ends())).is_some_and(|ends| self.now >= ends)
+            }
             Some(Reason::Idle) => own.is_some_and(|life| self.now >= life.created + life.idle()),
             Some(Reason::AccountChanged) => {
                 has_ended_pending || own.is_some_and(|life| life.fate == Fate::Ended)
