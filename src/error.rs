@@ -1,6 +1,7 @@
 //! The library's errors. No message holds a key, a stored value, a session id or a password.
 
 use std::fmt::{self, Display};
+use std::time::Duration;
 
 use crate::Timestamp;
 
@@ -90,6 +91,8 @@ pub enum Error {
     Locked {
         /// When the lock ends.
         until: Timestamp,
+        /// How long that is from now.
+        wait: Duration,
     },
 
     /// The browser may hold state that it did not send, and a write would destroy that state.
@@ -156,6 +159,15 @@ impl Error {
             Self::Unsupported(why) => Self::Unsupported(why.clone()),
             other => Self::Unavailable(other.to_string()),
         }
+    }
+
+    /// [`Error::Withheld`] for a write. It is logged here, since its response says nothing of why.
+    pub(crate) fn withheld() -> Self {
+        tracing::warn!(
+            "a write failed, since the browser withheld the store's cookie from a cross-site \
+             request; redirect to a GET first, or change the store's `SameSite`"
+        );
+        Self::Withheld
     }
 
     pub(crate) fn contended() -> Self {

@@ -55,7 +55,8 @@ pub use backend::{ClientStore, ConnectOptions, MemoryStore};
 pub use state::{Device, Field, Reason, Revocations, Session, Sessions, SignIn, WhenFull};
 #[doc(no_inline)]
 pub use web::{
-    Browser, ClientLayer, Guard, PassiveSession, ReturnTo, SameSite, SignedIn, StoreConfig,
+    Browser, ClientLayer, Guard, PassiveSession, PeekedSession, Refusal, ReturnTo, SameSite,
+    SignedIn, StoreConfig,
 };
 
 pub use clock::{Clock, ManualClock, Timestamp};
@@ -68,7 +69,7 @@ pub use storage::{ServerStorage, StorageExt, StorageService};
 struct Readme;
 
 #[cfg(all(doctest, feature = "axum", feature = "tower-sessions"))]
-#[doc = concat!(include_str!("../docs/guide.md"), include_str!("../docs/sessions.md"), include_str!("../docs/state.md"), include_str!("../docs/cluster.md"), include_str!("../docs/migrating.md"))]
+#[doc = concat!(include_str!("../docs/guide.md"), include_str!("../docs/guards.md"), include_str!("../docs/sessions.md"), include_str!("../docs/state.md"), include_str!("../docs/cluster.md"), include_str!("../docs/migrating.md"))]
 struct Manual;
 
 #[cfg(all(doctest, feature = "device-binding"))]

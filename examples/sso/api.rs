@@ -1,17 +1,17 @@
 //! The routes for scripts, which the pages use too.
 
 use axum::extract::Path;
-use axum::http::header::USER_AGENT;
+use axum::http::header::{CACHE_CONTROL, USER_AGENT, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::response::{IntoResponse, Response};
 use axum::{Form, Json};
 use futures_util::{StreamExt, stream};
 use sealstore::state::{Device, Session, SignIn};
 use sealstore::web::{PassiveSession, SignedIn};
 use sealstore::{Error, Result};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{App, PASSWORD_COUNTS_FOR, State};
 
@@ -66,25 +66,27 @@ pub async fn login(
     headers: HeaderMap,
     Form(given): Form<Credentials>,
 ) -> Result<StatusCode> {
-    Ok(match authenticate(&app, &mut session, &given, &headers).await? {
-        Password::Wrong => StatusCode::UNAUTHORIZED,
-        Password::NeedsCode => StatusCode::ACCEPTED,
-        Password::SignedIn => StatusCode::NO_CONTENT,
-    })
+    match authenticate(&app, &mut session, &given, &headers).await? {
+        Password::Wrong => Err(Error::NotSignedIn),
+        Password::NeedsCode => Ok(StatusCode::ACCEPTED),
+        Password::SignedIn => Ok(StatusCode::NO_CONTENT),
+    }
 }
 
-pub async fn whoami(session: Session) -> Result<(StatusCode, Json<Value>)> {
-    Ok(match session.why_signed_out().await? {
-        None => (StatusCode::OK, Json(json!({ "user": session.user() }))),
-        Some(reason) => (StatusCode::UNAUTHORIZED, Json(json!({ "reason": reason }))),
-    })
+pub async fn whoami(me: Option<SignedIn>, session: Session) -> Result<Response> {
+    if let Some(me) = me {
+        return Ok(Json(json!({ "user": me.user() })).into_response());
+    }
+    let why = Json(json!({ "reason": session.why_signed_out().await? }));
+    Ok((StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Session")], why).into_response())
 }
 
-pub async fn logout(mut session: Session) -> Result<StatusCode> {
-    session.sign_out().await.map(|()| StatusCode::NO_CONTENT)
+pub async fn logout(mut session: Session) -> Result<impl IntoResponse> {
+    session.sign_out().await?;
+    Ok((StatusCode::NO_CONTENT, [(CACHE_CONTROL, "no-store")]))
 }
 
-pub async fn logout_everywhere(app: State, session: Session) -> Result<StatusCode> {
+pub async fn logout_everywhere(app: State, session: Session) -> Result<impl IntoResponse> {
     if let Some(user) = session.user() {
         app.sessions.revoke_user(user).await?;
     }

@@ -6,7 +6,7 @@ use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use sealstore::state::{Attributes, Release, Session, Subject};
-use sealstore::web::Browser;
+use sealstore::web::{Browser, SignedIn};
 use sealstore::{Error, Result};
 use serde::Deserialize;
 
@@ -78,8 +78,8 @@ pub struct Ticket {
     ticket: String,
 }
 
-pub async fn home(app: State, browser: Browser, session: Session) -> Result<Response> {
-    let mut home = Home { user: session.user(), services: Vec::new() };
+pub async fn home(app: State, browser: Browser, me: Option<SignedIn>) -> Result<Response> {
+    let mut home = Home { user: me.as_ref().map(SignedIn::user), services: Vec::new() };
     if let Some(user) = home.user {
         for service in &SERVICES {
             match browser.consent(user)?.check(service.url, &service.attributes(user)).await? {
@@ -94,13 +94,14 @@ pub async fn home(app: State, browser: Browser, session: Session) -> Result<Resp
 pub async fn visit(
     app: State,
     browser: Browser,
-    mut session: Session,
+    me: Option<SignedIn>,
     name: Path<String>,
 ) -> Result<Response> {
     let service = Service::named(&name)?;
-    let (Some(user), Some(_)) = (session.user(), session.authentication("password")) else {
+    let Some(mut session) = me.filter(|me| me.authentication("password").is_some()) else {
         return Ok(Redirect::to("/login").into_response());
     };
+    let user = session.user();
     let mut attributes = service.attributes(user);
     let Release::Only(approved) = browser.consent(user)?.check(service.url, &attributes).await?
     else {

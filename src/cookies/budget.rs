@@ -4,6 +4,10 @@ use crate::{Error, Result};
 
 const DEFAULT_RESPONSE: usize = 3_500;
 const DEFAULT_BROWSER: usize = 7_000;
+/// What stock nginx takes of a response's headers.
+const STOCK_HEADERS: usize = 4_096;
+/// Chromium keeps 10,240 bytes for each partition. The rest is for cookies that are not counted.
+const IN_PARTITION: usize = 9_600;
 const MIN: usize = 512;
 /// What the most chunks of one blob can carry, rounded down.
 const MAX: usize = 200_000;
@@ -24,6 +28,10 @@ pub(crate) struct Budget {
     pub(crate) browser: usize,
     /// What a session's settings have taken off both, which a nested layer must not give back.
     reserved: usize,
+    /// Bytes of all headers that the proxy is taken to pass on.
+    pub(crate) headers: usize,
+    /// The most that the browser keeps, which a nested layer cannot raise.
+    ceiling: usize,
 }
 
 /// What one change takes.
@@ -67,7 +75,13 @@ pub(crate) struct Tally {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { response: DEFAULT_RESPONSE, browser: DEFAULT_BROWSER, reserved: 0 }
+        Self {
+            response: DEFAULT_RESPONSE,
+            browser: DEFAULT_BROWSER,
+            reserved: 0,
+            headers: STOCK_HEADERS,
+            ceiling: MAX,
+        }
     }
 }
 
@@ -82,7 +96,16 @@ impl Budget {
             let short = || Error::Config(format!("these settings need budgets of {ties} bytes"));
             budget.checked_sub(ties).ok_or_else(short)
         };
-        Ok(Self { response: left(self.response)?, browser: left(self.browser)?, reserved })
+        let response = left(self.response)?;
+        let ceiling = left(self.ceiling)?;
+        let browser = left(self.browser)?.min(ceiling);
+        let headers = STOCK_HEADERS + self.response.saturating_sub(DEFAULT_RESPONSE);
+        Ok(Self { response, browser, reserved, headers, ceiling })
+    }
+
+    /// The same for cookies that are `Partitioned`.
+    pub(crate) fn partitioned(self) -> Self {
+        Self { ceiling: IN_PARTITION, ..self }
     }
 
     /// Nested layers answer through the same proxies, so the larger of their budgets holds.
@@ -90,10 +113,13 @@ impl Budget {
         let reserved = self.reserved.max(other.reserved);
         let larger =
             |own: usize, its: usize| (own + self.reserved).max(its + other.reserved) - reserved;
+        let ceiling = self.ceiling.min(other.ceiling);
         Self {
             response: larger(self.response, other.response),
-            browser: larger(self.browser, other.browser),
+            browser: larger(self.browser, other.browser).min(ceiling),
             reserved,
+            headers: self.headers.max(other.headers),
+            ceiling,
         }
     }
 

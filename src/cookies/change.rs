@@ -164,6 +164,15 @@ impl Change {
         others.iter().any(|other| other.address.is(&self.address))
     }
 
+    /// Adds the removals that its cost leaves out, as far as `room` allows.
+    pub(super) fn remove_strays(&self, room: &mut usize, lines: &mut Vec<Vec<u8>>) {
+        let sealed = match &self.value {
+            Value::Sealed { body, .. } => body.sealed_len(),
+            Value::Removed | Value::Plain { .. } => 0,
+        };
+        self.address.remove_strays(sealed, self.sent, room, lines);
+    }
+
     /// Adds its `Set-Cookie` values to `lines`.
     pub(crate) fn write(&self, now: Timestamp, lines: &mut Vec<Vec<u8>>) -> Result<()> {
         let spec = &self.address.spec;

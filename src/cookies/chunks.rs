@@ -15,6 +15,8 @@ const MAX_COOKIE: usize = 4096;
 const MAX_CHUNKS: usize = 64;
 /// Each attempt costs a decryption, and the sender chooses how many duplicates there are.
 const MAX_ATTEMPTS: usize = 8;
+/// Every chunk of a real blob is longer than this, except the last.
+pub(super) const FULL_CHUNK: usize = MAX_COOKIE / 2;
 pub(crate) const RESPONSE_FRAMING: usize = "set-cookie: \r\n".len();
 pub(super) const REQUEST_FRAMING: usize = "=; ".len();
 
@@ -23,6 +25,8 @@ pub(super) const REQUEST_FRAMING: usize = "=; ".len();
 pub(super) struct Footprint {
     /// Bit `n` stands for chunk `n`.
     chunks: u64,
+    /// The same for those that are long enough to be followed by another.
+    full: u64,
     bytes: usize,
 }
 
@@ -40,10 +44,24 @@ impl Footprint {
         Self { chunks: self.chunks & !1, ..self }
     }
 
+    /// The chunks from `first` on that may be part of a blob. A request has room for few of them.
     fn from(self, first: usize) -> impl Iterator<Item = usize> {
-        let end = (u64::BITS - self.chunks.leading_zeros()) as usize;
-        (first..end).filter(move |index| self.chunks >> index & 1 == 1)
+        indexes(self.chunks & self.plausible(), first)
     }
+
+    /// The others, of which a request may bring more than one response can remove.
+    fn strays_from(self, first: usize) -> impl Iterator<Item = usize> {
+        indexes(self.chunks & !self.plausible(), first)
+    }
+
+    fn plausible(self) -> u64 {
+        1 | self.full | self.full << 1
+    }
+}
+
+fn indexes(bits: u64, first: usize) -> impl Iterator<Item = usize> {
+    let end = (u64::BITS - bits.leading_zeros()) as usize;
+    (first..end).filter(move |index| bits >> index & 1 == 1)
 }
 
 impl CookieSpec {
@@ -75,6 +93,7 @@ impl Name<'_> {
         let mut held = Footprint::default();
         for (index, value) in self.chunks(request) {
             held.chunks |= 1 << index;
+            held.full |= u64::from(value.len() > FULL_CHUNK) << index;
             held.bytes += self.len() + suffix_len(index) + value.len() + REQUEST_FRAMING;
             if index == 0 {
                 first(value);
@@ -187,6 +206,21 @@ impl Address {
             lines.push(self.line(&suffix(index), &lead, part, max_age));
         }
         lines.extend(held.from(count).map(|index| self.line(&suffix(index), "", &[], Some(0))));
+    }
+
+    /// Removes as many of the stray chunks beside a blob of `sealed` bytes as `room` allows.
+    pub(super) fn remove_strays(
+        &self,
+        sealed: usize,
+        held: Footprint,
+        room: &mut usize,
+        lines: &mut Vec<Vec<u8>>,
+    ) {
+        for index in held.strays_from(self.chunk_count(sealed)) {
+            let Some(left) = room.checked_sub(self.removal_len(index)) else { return };
+            *room = left;
+            lines.push(self.line(&suffix(index), "", &[], Some(0)));
+        }
     }
 
     pub(crate) fn chunk_count(&self, sealed: usize) -> usize {

@@ -19,6 +19,9 @@ use crate::{Clock, Error, Result, Timestamp};
 /// removal might hit a newer cookie of the same name.
 pub(crate) const RECENT: Duration = MINUTE;
 
+/// Stray chunks leave this much of the budget unused, for an application with large headers.
+const KEPT_FROM_STRAYS: usize = 400;
+
 /// Nested layers share one, so that a response is written once and keeps within one budget.
 pub(crate) struct Jar {
     pub(crate) request: Incoming,
@@ -28,9 +31,7 @@ pub(crate) struct Jar {
 }
 
 enum State {
-    Unread,
-    /// The response depends on the cookies, and changes none.
-    Read,
+    Unchanged(Dependence),
     Changing(Box<Waiting>),
     Closed,
 }
@@ -42,11 +43,23 @@ struct Waiting {
     outgoing: Outgoing,
 }
 
+/// How far a response depends on the request's cookies.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Dependence {
+    #[default]
+    None,
+    /// A store has been read, and the browser brought nothing for it.
+    Looked,
+    Found,
+}
+
 /// What a response must carry.
 #[derive(Default)]
 pub(crate) struct Outgoing {
-    pub(crate) read: bool,
+    pub(crate) dependence: Dependence,
     pub(crate) set_cookies: Vec<Vec<u8>>,
+    /// Bytes of all headers that may go with those cookies.
+    pub(crate) limit: usize,
     /// The offer to register a device.
     pub(crate) registration: Option<HeaderValue>,
 }
@@ -59,7 +72,7 @@ pub(crate) struct Reservation<'a> {
 
 impl Jar {
     pub(crate) fn new(request: Incoming, layout: Arc<Layout>, arrived: Timestamp) -> Self {
-        Self { request, arrived, layout, state: Mutex::new(State::Unread) }
+        Self { request, arrived, layout, state: Mutex::new(State::Unchanged(Dependence::None)) }
     }
 
     /// Takes on the cookies of a nested layer.
@@ -69,12 +82,23 @@ impl Jar {
 
     /// Notes that the response depends on the cookies. It fails if the response has gone.
     pub(crate) fn note_read(&self) -> Result<()> {
+        self.depend(Dependence::Looked)
+    }
+
+    /// [`note_read`](Self::note_read), for a look at the store whose own cookie is called `store`.
+    pub(crate) fn note_read_of(&self, store: &str) -> Result<()> {
+        let is_there = self.request.has_cookie_of(store);
+        self.depend(if is_there { Dependence::Found } else { Dependence::Looked })
+    }
+
+    fn depend(&self, at_least: Dependence) -> Result<()> {
         let mut state = self.state.lock();
-        match &mut *state {
-            State::Unread | State::Read => *state = State::Read,
-            State::Changing(waiting) => waiting.outgoing.read = true,
+        let dependence = match &mut *state {
+            State::Unchanged(dependence) => dependence,
+            State::Changing(waiting) => &mut waiting.outgoing.dependence,
             State::Closed => return Err(Error::ResponseSent),
-        }
+        };
+        *dependence = at_least.max(*dependence);
         Ok(())
     }
 
@@ -114,7 +138,7 @@ impl Jar {
 
     /// [`demand`](Self::demand), for one that is known to fit.
     pub(crate) fn replace(&self, owner: &Arc<CookieSpec>, demand: Demand) -> Result<()> {
-        if demand.is_empty() && matches!(*self.state.lock(), State::Unread | State::Read) {
+        if demand.is_empty() && matches!(*self.state.lock(), State::Unchanged(_)) {
             return Ok(());
         }
         self.waiting().map(|mut waiting| _ = waiting.ledger.replace(owner, demand))
@@ -165,8 +189,8 @@ impl Jar {
     pub(crate) fn finish(&self, clock: &Clock) -> Outgoing {
         let state = std::mem::replace(&mut *self.state.lock(), State::Closed);
         match state {
-            State::Unread | State::Closed => Outgoing::default(),
-            State::Read => Outgoing { read: true, ..Outgoing::default() },
+            State::Closed => Outgoing::default(),
+            State::Unchanged(dependence) => Outgoing { dependence, ..Outgoing::default() },
             State::Changing(mut waiting) => self.seal(&mut waiting, clock.now()),
         }
     }
@@ -186,23 +210,29 @@ impl Jar {
         // A jar that knows cookies by name alone must end up with the new one.
         changes.sort_by_key(|change| !change.is_removal());
         let mut set_cookies = Vec::new();
-        for change in changes {
+        for change in &changes {
             if let Err(error) = change.write(now, &mut set_cookies) {
                 tracing::error!(%error, "could not seal a cookie");
             }
         }
+        // Chunks that belong to no blob do little harm, so they go a few at a time.
+        let mut room = ledger.budget().response.saturating_sub(KEPT_FROM_STRAYS);
+        room = room.saturating_sub(changes.iter().map(|change| change.cost.response).sum());
+        for change in changes {
+            change.remove_strays(&mut room, &mut set_cookies);
+        }
         set_cookies.append(&mut outgoing.set_cookies);
-        Outgoing { set_cookies, ..std::mem::take(outgoing) }
+        Outgoing { set_cookies, limit: ledger.budget().headers, ..std::mem::take(outgoing) }
     }
 
     /// Most requests change nothing, so this is made on first use.
     fn waiting(&self) -> Result<MappedMutexGuard<'_, Waiting>> {
         let mut state = self.state.lock();
-        if let State::Unread | State::Read = *state {
+        if let State::Unchanged(dependence) = *state {
             *state = State::Changing(Box::new(Waiting {
                 ledger: Ledger::new(self.layout.clone()),
                 reseals: Vec::new(),
-                outgoing: Outgoing { read: matches!(*state, State::Read), ..Outgoing::default() },
+                outgoing: Outgoing { dependence, ..Outgoing::default() },
             }));
         }
         let waiting = MutexGuard::try_map(state, |state| match state {

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::budget::{Budget, Reason, Tally};
 use super::change::Change;
-use super::chunks::REQUEST_FRAMING;
+use super::chunks::{FULL_CHUNK, REQUEST_FRAMING};
 use super::request::Incoming;
 use super::spec::{Address, CookieSpec};
 use crate::Result;
@@ -56,8 +56,18 @@ struct Share {
     spec: Arc<CookieSpec>,
     bytes: usize,
     uncounted: usize,
+    /// What it would take of a response to remove its first cookie.
+    first_removal: usize,
+    /// The same for its further chunks, and the most that those of real blobs among them can take.
+    later_removals: usize,
+    plausible_removals: usize,
+}
+
+impl Share {
     /// What it would take of a response to empty the store.
-    removal: usize,
+    fn removal(&self) -> usize {
+        self.first_removal + self.later_removals.min(self.plausible_removals)
+    }
 }
 
 impl Demand {
@@ -290,7 +300,7 @@ impl Ledger {
         for share in shares {
             let mut is_touched = false;
             self.for_each(|change| is_touched |= change.address.spec.store == share.spec.store);
-            tally.removals += if is_touched { 0 } else { share.removal };
+            tally.removals += if is_touched { 0 } else { share.removal() };
         }
         tally
     }
@@ -306,15 +316,24 @@ impl Ledger {
             let Some((address @ Address { spec, .. }, index)) = found else { continue };
             let position = shares.iter().position(|share| share.spec.store == spec.store);
             let at = position.unwrap_or_else(|| {
-                let removal = address.removal_len(0) + spec.store.len() - address.name_len();
-                shares.push(Share { spec: spec.clone(), bytes: 0, uncounted: 0, removal });
+                shares.push(Share {
+                    spec: spec.clone(),
+                    bytes: 0,
+                    uncounted: 0,
+                    first_removal: address.removal_len(0) + spec.store.len() - address.name_len(),
+                    later_removals: 0,
+                    plausible_removals: 0,
+                });
                 shares.len() - 1
             });
             let bytes = name.len() + value.len() + REQUEST_FRAMING;
             shares[at].bytes += bytes;
             match index {
                 0 => shares[at].uncounted += bytes.min(spec.uncounted),
-                _ => shares[at].removal += address.removal_len(index),
+                _ => shares[at].later_removals += address.removal_len(index),
+            }
+            if value.len() > FULL_CHUNK {
+                shares[at].plausible_removals += address.removal_len(index + 1);
             }
         }
         self.shares = Some(shares);

@@ -3,8 +3,10 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use http::header::{COOKIE, HeaderName};
+use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Method};
+
+use super::metadata::{FETCH_SITE, is_embedded, is_top_level, wants_page};
 
 /// When a browser sends a store along with a request that another site started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,14 +20,12 @@ pub enum SameSite {
     None,
 }
 
-pub(crate) static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
-pub(crate) static FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
-
 pub(crate) struct Incoming {
     /// Apart from the rest, so that the usual single header costs no allocation.
     first: Option<HeaderValue>,
     rest: Vec<HeaderValue>,
     source: Source,
+    is_script_post: bool,
     /// Where the cookies are, found on first use.
     index: OnceLock<Vec<Pair>>,
 }
@@ -49,16 +49,18 @@ impl Incoming {
     pub(crate) fn new(method: &Method, headers: &HeaderMap) -> Self {
         let source = match headers.get(&FETCH_SITE) {
             Some(site) if site == "cross-site" => {
-                let top_level = headers.get(&FETCH_DEST).is_none_or(|dest| dest == "document");
-                if top_level && method.is_safe() {
+                if is_top_level(headers) && method.is_safe() {
                     Source::CrossSiteLink
                 } else {
                     Source::CrossSite
                 }
             }
+            Some(_) if is_embedded(headers) => Source::CrossSite,
             _ => Source::SameSiteOrUnknown,
         };
-        let mut incoming = Self { first: None, rest: Vec::new(), source, index: OnceLock::new() };
+        let is_script_post = !method.is_safe() && !wants_page(headers);
+        let mut incoming =
+            Self { first: None, rest: Vec::new(), source, is_script_post, index: OnceLock::new() };
         for header in headers.get_all(COOKIE) {
             match incoming.first {
                 None => incoming.first = Some(header.clone()),
@@ -75,6 +77,19 @@ impl Incoming {
             SameSite::Lax => self.source == Source::CrossSite,
             SameSite::None => false,
         }
+    }
+
+    /// Whether a page can take the place of a redirect. After a page, the next request would count
+    /// as this site's own, so not if another site has made this one.
+    pub(crate) fn can_take_page(&self) -> bool {
+        self.source == Source::SameSiteOrUnknown && !self.is_script_post
+    }
+
+    /// Whether it brings any cookie of the store whose own cookie is called `store`.
+    pub(crate) fn has_cookie_of(&self, store: &str) -> bool {
+        let mut suffixes =
+            self.cookies().filter_map(|(name, _)| name.strip_prefix(store.as_bytes()));
+        suffixes.any(|suffix| matches!(suffix, [] | [b'.', ..]))
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {

@@ -1,12 +1,14 @@
 //! The one session of a request, which all of that request's handles share.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::home::Home;
 use super::judge::{Verdict, judge};
 use super::lists::Targets;
+use super::loading::Loaded;
 use super::model::{Candidate, Snapshot};
 use super::progress::{Ending, Progress};
 use super::settings::Settings;
@@ -24,6 +26,9 @@ pub(crate) struct Current {
     binding: Mutex<Binding>,
     pub(super) progress: Progress,
     pub(super) unsent: Unsent,
+    pub(super) accounts: Loaded,
+    /// Whether the response is taken to be for this user alone.
+    pub(super) is_personal: AtomicBool,
 }
 
 /// What the request has found out about its session.
@@ -77,7 +82,13 @@ impl Current {
             binding: Mutex::new(Binding::NotGiven),
             progress: Progress::default(),
             unsent: Unsent::default(),
+            accounts: Loaded::default(),
+            is_personal: false.into(),
         }
+    }
+
+    pub(crate) fn is_personal(&self) -> bool {
+        self.is_personal.load(Relaxed)
     }
 
     /// Says what the request is bound to, and returns the digest of that.

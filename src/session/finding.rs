@@ -131,7 +131,9 @@ impl Turn<'_> {
             Question::Proof => facts.proof = Fact::Known(self.proof(session, facts.now).await?),
             Question::Account => {
                 facts.account = Fact::Known(match (&self.settings.account, session.user()) {
-                    (Some(ask), Some(user)) => ask(user.into()).await?,
+                    (Some(ask), Some(user)) => {
+                        ask(user.into()).await?.map(|it| self.current.accounts.keep(user, it))
+                    }
                     _ => None,
                 });
             }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -69,6 +70,11 @@ impl Session {
         self.turn().await.renew_if_due().await
     }
 
+    /// Keeps the response out of shared caches, whatever its handler says.
+    pub(crate) fn make_personal(&self) {
+        self.current.is_personal.store(true, Relaxed);
+    }
+
     pub(super) fn turn(&self) -> impl Future<Output = Turn<'_>> {
         Turn::take(&self.current, &self.viewer)
     }
@@ -121,6 +127,17 @@ impl Session {
     /// Whether anyone is signed in.
     pub fn is_signed_in(&self) -> bool {
         self.user().is_some()
+    }
+
+    /// The signed-in user's account, as [`load_account`](super::Sessions::load_account) has given it
+    /// for this request.
+    ///
+    /// It fails with [`Error::NotSignedIn`] if nobody is, and with [`Error::Config`] if no `T` is loaded.
+    pub fn account<T: Send + Sync + 'static>(&self) -> Result<Arc<T>> {
+        self.current.accounts.get(self.user().ok_or(Error::NotSignedIn)?).ok_or_else(|| {
+            let wanted = std::any::type_name::<T>();
+            Error::Config(format!("this needs `Sessions::load_account` to return a `{wanted}`"))
+        })
     }
 
     /// The application's value under `field`.

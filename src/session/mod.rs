@@ -18,6 +18,7 @@ mod sign_in;
 mod data;
 mod json;
 mod judge;
+mod loading;
 mod model;
 mod notes;
 mod policy;

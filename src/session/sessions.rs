@@ -12,6 +12,7 @@ use super::handle::Session;
 use super::home::Home;
 use super::info::{Device, SessionInfo};
 use super::lists::Lists;
+use super::loading::Account;
 use super::moves;
 use super::policy::WhenFull;
 use super::record_home::RecordHome;
@@ -149,18 +150,46 @@ impl Sessions {
     /// let sessions = sealstore::state::Sessions::new()
     ///     .check_account(|user| async move { Ok(password_hash(&user).await?) });
     /// ```
-    pub fn check_account<F>(
-        mut self,
-        credential: impl Fn(String) -> F + Send + Sync + 'static,
-    ) -> Self
+    pub fn check_account<F>(self, credential: impl Fn(String) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Option<String>, BoxError>>,
         F: Send + 'static,
     {
+        self.ask_with(credential, |credential| Account { credential, values: Vec::new() })
+    }
+
+    /// [`check_account`](Self::check_account) that also keeps what it has read. `load` returns the
+    /// application's own form of the account beside the credential, and handlers and guards get that
+    /// from [`Session::account`]. Of the two settings, the later counts.
+    ///
+    /// ```
+    /// struct User { password_hash: String, is_admin: bool }
+    ///
+    /// # async fn find_user(_: &str) -> std::io::Result<Option<User>> { Ok(None) }
+    /// let sessions = sealstore::state::Sessions::new().load_account(|id| async move {
+    ///     Ok(find_user(&id).await?.map(|user| (user.password_hash.clone(), user)))
+    /// });
+    /// ```
+    pub fn load_account<T, F>(self, load: impl Fn(String) -> F + Send + Sync + 'static) -> Self
+    where
+        T: Send + Sync + 'static,
+        F: Future<Output = Result<Option<(String, T)>, BoxError>> + Send + 'static,
+    {
+        self.ask_with(load, |(credential, own)| Account { credential, values: vec![Arc::new(own)] })
+    }
+
+    fn ask_with<T: 'static, F>(
+        mut self,
+        ask: impl Fn(String) -> F + Send + Sync + 'static,
+        to_account: fn(T) -> Account,
+    ) -> Self
+    where
+        F: Future<Output = Result<Option<T>, BoxError>> + Send + 'static,
+    {
         self.settings_mut().account = Some(Arc::new(move |user| {
-            let answer = credential(user);
+            let answer = ask(user);
             let failed = |error| Error::Unavailable(format!("cannot check an account: {error}"));
-            Box::pin(async move { answer.await.map_err(failed) })
+            Box::pin(async move { Ok(answer.await.map_err(failed)?.map(to_account)) })
         }));
         self
     }

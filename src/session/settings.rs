@@ -4,13 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-
 use super::backing::Backing;
 use super::cookies::{Extras, Names};
 use super::events::Events;
 use super::judge::{Fact, Facts, Standing, Verdict, judge};
 use super::lists::{Lists, Targets};
+use super::loading::{Account, AccountOf, agreeing};
 use super::model::{Activity, Snapshot};
 use super::policy::Policy;
 use super::server::CacheLimits;
@@ -30,14 +29,11 @@ pub(crate) struct Settings {
     pub(super) cache: Option<CacheLimits>,
     /// Where the device lists are, if sessions are in cookies.
     pub(super) devices: Option<Arc<dyn ServerStorage>>,
-    pub(super) account: Option<Arc<CredentialOf>>,
+    pub(super) account: Option<Arc<AccountOf>>,
     pub(super) events: Events,
     /// The policies of other layers. They only decide whether a request may use a session.
     pub(super) stricter: Vec<Policy>,
 }
-
-/// Gives `None` for an account that may not sign in.
-type CredentialOf = dyn Fn(String) -> BoxFuture<'static, Result<Option<String>>> + Send + Sync;
 
 impl Settings {
     pub(super) fn new() -> Self {
@@ -118,10 +114,15 @@ impl Settings {
         on_server.or(self.lists.main().map(|list| list.store()))
     }
 
-    /// The account's credential, if accounts are checked. It fails if the account may not sign in.
-    pub(super) async fn credential(&self, user: &str) -> Result<Option<String>> {
+    /// The user's account, if accounts are checked. It fails if the account may not sign in.
+    pub(super) async fn account_of(&self, user: &str) -> Result<Option<Account>> {
         let Some(ask) = &self.account else { return Ok(None) };
         ask(user.into()).await?.ok_or(Error::NotSignedIn).map(Some)
+    }
+
+    /// The same for its credential alone.
+    pub(super) async fn credential(&self, user: &str) -> Result<Option<String>> {
+        Ok(self.account_of(user).await?.map(|account| account.credential))
     }
 
     /// Fails unless something on record can end all of a user's sessions.
@@ -266,16 +267,4 @@ impl fmt::Debug for Settings {
             .field("absolute", &self.policy.absolute)
             .finish_non_exhaustive()
     }
-}
-
-/// A session keeps the fingerprint of one credential, so two checks must give the same.
-fn agreeing(one: Arc<CredentialOf>, other: Arc<CredentialOf>) -> Arc<CredentialOf> {
-    Arc::new(move |user| {
-        let first = one(user.clone());
-        let second = other(user);
-        Box::pin(async move {
-            let credential = first.await?;
-            Ok(second.await?.filter(|same| Some(same) == credential.as_ref()))
-        })
-    })
 }

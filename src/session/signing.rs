@@ -75,7 +75,7 @@ impl Turn<'_> {
         }
         let (session, user) = self.signed_in().await?;
         let survey = self.survey().await?;
-        let credential = self.settings.credential(&user).await?;
+        let credential = self.load_account(&user).await?;
         let is_expected = |credential: &str| match changed_to {
             Some(given) => given == credential,
             None => began_with(&session, credential),
@@ -208,7 +208,7 @@ impl Turn<'_> {
         user: &str,
         is_expected: impl Fn(&str) -> bool,
     ) -> Result<Option<String>> {
-        let cause = match self.settings.credential(user).await {
+        let cause = match self.load_account(user).await {
             Ok(Some(credential)) if !is_expected(&credential) => Cause::CredentialChanged,
             Err(Error::NotSignedIn) => Cause::AccountDisabled,
             outcome => return outcome,

@@ -79,7 +79,7 @@ impl Default for Rank {
 /// Gives the browser something to be known by, in case it has no session.
 pub(super) async fn name_browser(home: &Home) -> Result<()> {
     // A page that wrote it again could land late, and undo the start of a pending sign-in.
-    if browser_name(home).await?.is_none() {
+    if browser_name(home).await?.is_none() && !home.records().insight().withheld {
         home.records().put(SIGN_IN_IN_BROWSER, BROWSER_NAME, &random_id(), None).await?;
     }
     Ok(())

@@ -11,7 +11,7 @@ use super::lists::Targets;
 use super::model::{Candidate, Contents, Identity, Snapshot};
 use super::policy::Policy;
 use super::settings::Settings;
-use crate::Timestamp;
+use crate::{Result, Timestamp};
 
 pub(super) struct Turn<'a> {
     pub(super) current: &'a Current,
@@ -58,6 +58,12 @@ impl<'a> Turn<'a> {
     /// The session as this viewer last saw it.
     pub(super) fn known(&self) -> Option<&Known> {
         self.state.known.as_ref().filter(|known| known.viewer.is(self.viewer))
+    }
+
+    /// [`Settings::credential`], which also keeps the account for the request's handlers.
+    pub(super) async fn load_account(&self, user: &str) -> Result<Option<String>> {
+        let account = self.settings.account_of(user).await?;
+        Ok(account.map(|account| self.current.accounts.keep(user, account)))
     }
 
     /// That of an ordinary session which begins now.

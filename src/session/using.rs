@@ -94,7 +94,7 @@ impl Turn<'_> {
         // A new password revokes the other sessions too, and says more than that does.
         if let (Reason::Ended, Some(session)) = (refusal.reason, &refusal.session)
             && let (Some(ask), Some(user)) = (&self.settings.account, session.user())
-            && !ask(user.into()).await?.is_some_and(|credential| began_with(session, &credential))
+            && !ask(user.into()).await?.is_some_and(|it| began_with(session, &it.credential))
         {
             return Ok(Reason::AccountChanged);
         }

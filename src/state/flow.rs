@@ -90,7 +90,15 @@ impl Flows {
         part: &str,
         token: &str,
     ) -> Result<(Flow, T)> {
-        let browser = browser.read(CONTEXT, BROWSER).await?.ok_or(OpenError::Authentication)?.value;
+        let Some(Record { value: browser, .. }) = browser.read(CONTEXT, BROWSER).await? else {
+            if browser.insight().withheld {
+                tracing::warn!(
+                    "a flow cannot go on, since the browser withheld its cookie from a cross-site \
+                     request; redirect to a GET first, or change the store's `SameSite`"
+                );
+            }
+            return Err(OpenError::Authentication.into());
+        };
         let opened =
             self.sealer.open_patiently(&self.purpose, token, &binding(&browser, part)).await?;
         if let Some(replay) = &self.replay {

@@ -84,7 +84,7 @@ impl Lockout {
     pub async fn attempt(&self, subject: &str) -> Result<()> {
         let count = |old: Option<Record<u32>>| {
             if let Some(until) = old.as_ref().and_then(|old| self.lock(old)) {
-                return Err(Error::Locked { until });
+                return Err(Error::Locked { until, wait: until.since(self.store.now()) });
             }
             let (count, window) = match old {
                 Some(old) => (old.value + 1, old.expires),

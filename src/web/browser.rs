@@ -1,20 +1,19 @@
-//! The stores of one request: each opened once, and all saved with one response.
+//! The stores of one request: each is opened once.
 
 use std::fmt;
 use std::sync::Arc;
 
-use http::header::SET_COOKIE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
-use tower_cookies::Cookies;
 
-use super::caching::{forbid_shared_caching, vary_on_cookie};
 use super::config::{CONSENT_STORE, Config, StoreSettings};
 use super::level::{Access, Level, missing};
+use super::return_to::ReturnTo;
+use super::views::PeekedSession;
+use super::ways::Ways;
 use crate::backend::ClientStore;
 use crate::backend::client::Local;
-use crate::cookies::{Incoming, Outgoing};
-use crate::session::{Current, Ending, Renewal};
+use crate::cookies::Incoming;
+use crate::session::Renewal;
 use crate::state::{Consent, Session};
 use crate::{Error, Result};
 
@@ -46,6 +45,12 @@ impl Browser {
         self.open_session(binding, Renewal::Never)?.await
     }
 
+    /// [`session`](Self::session) for middleware that leaves it to the handler whether the request
+    /// counts as activity.
+    pub async fn peeked_session(&self, binding: Option<&str>) -> Result<PeekedSession> {
+        self.open_session(binding, Renewal::Skip)?.await.map(PeekedSession)
+    }
+
     /// The session under the layer's own binding.
     pub(super) fn session_of(
         &self,
@@ -73,84 +78,17 @@ impl Browser {
         consents.of(level.store(CONSENT_STORE)?, user)
     }
 
-    /// Adds the changes, and the caching rules that they call for, to a response.
+    /// `address` as a way back under this layer's settings, as the extractor would give it.
     ///
-    /// The layer does this itself. Call it once, after [`ClientLayer::open`](super::ClientLayer::open).
-    /// An error status takes a sign-in back if a write to the session failed after it.
-    pub fn save_response<Body>(&self, response: &mut Response<Body>) {
-        self.note_status(response.status());
-        self.write_headers(response.headers_mut());
+    /// Unlike [`ReturnTo::new`], it knows the [listed origins](super::ClientLayerBuilder::allow_return_to)
+    /// and the default.
+    pub fn return_to(&self, address: &str) -> ReturnTo {
+        self.ways().settle(ReturnTo::new(address))
     }
 
-    /// [`save_response`](Self::save_response), for code that has only the headers. It cannot tell
-    /// whether the response is an error, so it takes a sign-in back if a later write failed, unless
-    /// that field has been written since.
-    pub fn save(&self, response: &mut HeaderMap) {
-        self.note_ending(Ending::Unknown);
-        self.write_headers(response);
-    }
-
-    /// Adds the changes to a jar, after [`ClientLayer::open_jar`](super::ClientLayer::open_jar).
-    /// It treats a sign-in as [`save`](Self::save) does.
-    pub fn save_to_jar(&self, jar: &Cookies) {
-        self.note_ending(Ending::Unknown);
-        let lines = self.finish().set_cookies.into_iter();
-        for cookie in lines.flat_map(String::from_utf8).flat_map(tower_cookies::Cookie::parse) {
-            jar.add(cookie);
-        }
-    }
-
-    pub(super) fn note_status(&self, status: StatusCode) {
-        if status.is_client_error() || status.is_server_error() {
-            self.note_ending(Ending::Error);
-        }
-    }
-
-    fn note_ending(&self, ending: Ending) {
-        self.0.for_each_session(|session| session.note_ending(ending));
-    }
-
-    /// Call it once the handler's [status has been noted](Self::note_status).
-    pub(super) fn write_headers(&self, response: &mut HeaderMap) {
-        let Outgoing { read, set_cookies, registration } = self.finish();
-        if let Some(offer) = registration {
-            response.append("secure-session-registration", offer);
-        }
-        if !set_cookies.is_empty() {
-            forbid_shared_caching(response);
-        }
-        if read {
-            vary_on_cookie(response);
-        }
-        for line in set_cookies {
-            let mut line = HeaderValue::try_from(line).expect("checked names and base64 are ASCII");
-            line.set_sensitive(true);
-            response.append(SET_COOKIE, line);
-        }
-    }
-
-    /// Nothing, if a layer further out writes the response.
-    fn finish(&self) -> Outgoing {
-        if self.0.joined().is_some() {
-            return Outgoing::default();
-        }
-        self.0.for_each_session(Current::finish);
-        self.0.jar.finish(self.0.config.sealer.clock())
-    }
-
-    /// Whether a layer further out is yet to add a sign-in or a sign-out to the response.
-    pub(super) fn signs_further_out(&self) -> bool {
-        let mut signs = false;
-        self.0.for_each_session(|it| signs |= it.home.cookies().is_some_and(|home| home.signs()));
-        signs && self.0.joined().is_some()
-    }
-
-    /// Call it if no response will come. It undoes a sign-in, and makes any later use an error.
-    pub(super) fn abandon(&self) {
-        if self.0.joined().is_none() {
-            self.0.jar.close();
-            self.0.for_each_session(Current::abandon);
-        }
+    /// Those of the nearest layer that has any.
+    pub(super) fn ways(&self) -> &Ways {
+        self.0.and_outer().find_map(|level| level.config.ways.as_ref()).unwrap_or(Ways::USUAL)
     }
 
     pub(super) fn config(&self) -> &Config {

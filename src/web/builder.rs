@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::config::{Binder, CONSENT_STORE, Config, StoreConfig, StoreSettings};
 use super::layer::ClientLayer;
+use super::ways::Ways;
 use crate::backend::client::Tie;
 use crate::cookies::{Address, Budget, Layout, SESSION_STORE, Scope};
 use crate::state::{Consents, Sessions};
@@ -22,6 +23,7 @@ pub struct ClientLayerBuilder {
     sessions: Option<Sessions>,
     consents: Option<Consents>,
     pub(super) binder: Option<Binder>,
+    pub(super) ways: Option<Ways>,
 }
 
 impl ClientLayer {
@@ -35,6 +37,7 @@ impl ClientLayer {
             sessions: None,
             consents: None,
             binder: None,
+            ways: None,
         }
     }
 }
@@ -80,8 +83,11 @@ impl ClientLayerBuilder {
     ///
     /// `SameSite` then defaults to `None`, so defend against request forgery yourself. The names
     /// change, so adding or removing this setting signs everyone out.
+    ///
+    /// Chromium keeps 10,240 bytes for each partition, so the browser budget is then 9,600 at most.
     pub fn partitioned(mut self) -> Self {
         self.scope.partitioned = true;
+        self.budget = self.budget.partitioned();
         self
     }
 
@@ -114,9 +120,10 @@ impl ClientLayerBuilder {
         if let Some(consents) = &self.consents {
             self.require(StoreConfig::persistent(CONSENT_STORE, consents.checked_lifetime()?))?;
         }
-        let Self { sealer, stores, scope, budget, sessions, consents, binder } = self;
+        let Self { sealer, stores, scope, budget, sessions, consents, binder, ways } = self;
         let sessions = sessions.map(|sessions| sessions.settings().clone());
         scope.check()?;
+        ways.as_ref().map_or(Ok(()), Ways::check)?;
         if !(1..=MAX_STORES).contains(&stores.len()) {
             return Err(Error::Config(format!("a layer needs 1 to {MAX_STORES} stores")));
         }
@@ -141,6 +148,8 @@ impl ClientLayerBuilder {
             sessions,
             consents,
             binder,
+            ways,
+            next_hint: Default::default(),
         })))
     }
 

@@ -2,8 +2,10 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use super::ways::Ways;
 use crate::app::in_browser;
 use crate::clock::{DAY, LONGEST_COOKIE, MINUTE};
 use crate::cookies::budget::MAX_PAYLOAD;
@@ -193,6 +195,9 @@ pub(super) struct Config {
     pub(super) sessions: Option<Arc<Settings>>,
     pub(super) consents: Option<Consents>,
     pub(super) binder: Option<Binder>,
+    pub(super) ways: Option<Ways>,
+    /// When the log may next be told of a cross-site request, in milliseconds.
+    pub(super) next_hint: AtomicU64,
 }
 
 impl Config {

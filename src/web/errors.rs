@@ -1,6 +1,6 @@
 //! Errors as responses: what the client is told, and what goes to the log.
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::Error;
@@ -8,11 +8,34 @@ use crate::cookies::budget;
 
 const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `tracing` log";
 
+/// The scheme in `WWW-Authenticate`. No browser knows it, so none shows a dialog.
+pub(super) const SCHEME: &str = "Session";
+pub(super) const HTML: HeaderValue = HeaderValue::from_static("text/html; charset=utf-8");
+const SECONDS_AFTER_OUTAGE: u64 = 5;
+
 /// Logs the error, and gives what the client is told.
 pub(super) fn respond(error: &Error) -> Response<String> {
     let (status, body) = answer(error, cfg!(debug_assertions));
     log(error, status);
-    plain(status, body)
+    let mut response = plain(status, body);
+    let headers = response.headers_mut();
+    match error {
+        Error::NotSignedIn => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(SCHEME)),
+        Error::Locked { wait, .. } => {
+            let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
+            headers.insert(RETRY_AFTER, seconds.into())
+        }
+        _ if status == StatusCode::SERVICE_UNAVAILABLE => {
+            headers.insert(RETRY_AFTER, SECONDS_AFTER_OUTAGE.into())
+        }
+        _ => None,
+    };
+    response
+}
+
+/// `text` for a page, or for an attribute in double quotes.
+pub(super) fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('"', "&quot;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 pub(super) fn plain(status: StatusCode, text: String) -> Response<String> {

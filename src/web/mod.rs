@@ -22,15 +22,20 @@ mod device;
 #[path = "no_device.rs"]
 mod device;
 mod errors;
+mod fitting;
 mod guard;
 mod layer;
 mod level;
 mod opened;
+mod refusal;
 mod return_to;
+mod saving;
 mod scope;
+mod sign_in_page;
 #[cfg(feature = "tower-sessions")]
 mod tower_sessions;
 mod views;
+mod ways;
 
 #[cfg(feature = "axum")]
 pub use self::axum::{GuardService, LoadLayer, LoadService, LocalStorage};
@@ -44,7 +49,8 @@ pub use config::StoreConfig;
 pub(crate) use device::fuzz_proof;
 pub use guard::Guard;
 pub use layer::{ClientLayer, ClientService, ResponseFuture};
+pub use refusal::Refusal;
 pub use return_to::ReturnTo;
 #[cfg(feature = "tower-sessions")]
 pub use tower_sessions::TowerSessionStore;
-pub use views::{PassiveSession, SignedIn};
+pub use views::{PassiveSession, PeekedSession, SignedIn};

@@ -2,24 +2,33 @@
 
 use std::fmt;
 
-use http::Uri;
+use http::header::LOCATION;
+use http::{Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// The most that it takes as a parameter. A proxy must fit the redirect's headers in 4 KB.
-const MAX_BYTES: usize = 2048;
-const PARAMETER: &str = "next";
+use super::fitting::{add_page, send_to};
+use super::ways::Ways;
+
+/// The longest address in a redirect. A proxy must fit that and the other headers in 4 KB.
+pub(super) const MAX_LOCATION: usize = 3_600;
+/// The most that a way back takes as a parameter in such an address.
+const MAX_BYTES: usize = MAX_LOCATION - 20;
+pub(super) const PARAMETER: &str = "next";
 const IN_PARAMETER: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_ADDRESS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\'');
 
-/// A path and query on this site, to which a user returns after signing in.
+/// The address to which a user returns after signing in.
 ///
 /// As an extractor it reads the `next` parameter that a [`Guard`](super::Guard) adds, and as a
 /// response it redirects there. A form with no `action` keeps that parameter. It can also be a
 /// field of a form or of a sealed flow.
 ///
-/// Whatever might lead to another site becomes `/`, and so does an address of over 2,048 bytes.
+/// Whatever might lead to another site becomes `/`, unless the layer has
+/// [another default](super::ClientLayerBuilder::return_by_default) or
+/// [lists that origin](super::ClientLayerBuilder::allow_return_to). Of an address that takes over
+/// 3,580 bytes as a parameter, only the path is kept.
 ///
 /// ```
 /// use sealstore::web::ReturnTo;
@@ -27,23 +36,64 @@ const IN_ADDRESS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').
 /// assert_eq!(ReturnTo::new("/orders?page=2").as_str(), "/orders?page=2");
 /// assert_eq!(ReturnTo::new("//evil.example").as_str(), "/");
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct ReturnTo(String);
+#[derive(Clone, Debug)]
+pub struct ReturnTo {
+    /// It is always safe to go there.
+    address: String,
+    pub(super) wish: Wish,
+}
+
+/// What has become of the address that was asked for.
+#[derive(Clone, Debug)]
+pub(super) enum Wish {
+    Granted,
+    /// There was none, or none that could ever be safe.
+    None,
+    /// It is a URL, which only the layer's settings can allow.
+    Elsewhere(String),
+}
 
 impl ReturnTo {
     /// `address`, if it is safe to go there. It may come from anyone.
     pub fn new(address: &str) -> Self {
-        let path = address.split(['?', '#']).next().unwrap_or_default();
-        if address.len() > MAX_BYTES || address.contains(char::is_control) || !is_local(path) {
-            return Self::default();
+        let Some((origin, rest)) = split_origin(address) else {
+            return Self::local(address).unwrap_or_default();
+        };
+        match Self::at(origin, rest).filter(|_| origin.len() <= MAX_BYTES) {
+            Some(unlisted) => Self { wish: Wish::Elsewhere(unlisted.address), ..Self::default() },
+            None => Self::default(),
         }
-        let way = Self(utf8_percent_encode(address, IN_ADDRESS).to_string());
-        if way.parameter().len() > MAX_BYTES { Self::default() } else { way }
     }
 
-    /// The path and query.
+    /// The path and query, after the origin if that is a listed one.
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.address
+    }
+
+    /// An address that the application has chosen.
+    pub(super) fn trusted(address: String) -> Self {
+        Self { address, wish: Wish::Granted }
+    }
+
+    /// `rest` at an origin that the application has chosen. An empty one is this site.
+    pub(super) fn at(origin: &str, rest: &str) -> Option<Self> {
+        let slash = if rest.starts_with('/') { "" } else { "/" };
+        let local = Self::local(&[slash, rest].concat())?;
+        Some(Self::trusted([origin, &local.address].concat()))
+    }
+
+    fn local(address: &str) -> Option<Self> {
+        let path = path_of(address);
+        if path.len() > MAX_BYTES || address.contains(char::is_control) || !is_local(path) {
+            return None;
+        }
+        let forms = [address, path].into_iter().filter(|form| form.len() <= MAX_BYTES);
+        forms.map(Self::escape).find(|form| encode(form).len() <= MAX_BYTES).map(Self::trusted)
+    }
+
+    /// `text` as it can stand in an address.
+    pub(super) fn escape(text: &str) -> String {
+        utf8_percent_encode(text, IN_ADDRESS).to_string()
     }
 
     pub(super) fn in_query(query: &str) -> Self {
@@ -51,19 +101,42 @@ impl ReturnTo {
         found.map(|(_, address)| Self::new(&address)).unwrap_or_default()
     }
 
-    pub(super) fn of(uri: &Uri) -> Self {
-        uri.path_and_query().map(|it| Self::new(it.as_str())).unwrap_or_default()
+    /// The address without its query.
+    pub(super) fn path(&self) -> &str {
+        path_of(&self.address)
     }
 
-    /// The address of `page` that leads back here.
-    pub(super) fn by_way_of(&self, page: &str) -> String {
-        let joint = if page.contains('?') { '&' } else { '?' };
-        format!("{page}{joint}{PARAMETER}={}", self.parameter())
+    pub(super) fn response(self) -> Response<String> {
+        let mut response = Response::default();
+        *response.status_mut() = StatusCode::SEE_OTHER;
+        self.put_in(&mut response, Ways::USUAL);
+        add_page(&mut response);
+        // The layer applies its settings.
+        response.extensions_mut().insert(self);
+        response
     }
 
-    fn parameter(&self) -> String {
-        utf8_percent_encode(&self.0, IN_PARAMETER).to_string()
+    /// Makes it the `Location` of a redirect.
+    pub(super) fn put_in<Body>(&self, response: &mut Response<Body>, ways: &Ways) {
+        let shorter = || vec![self.path().into(), ways.home().address];
+        send_to(response, LOCATION, self.address.clone(), shorter);
     }
+}
+
+/// `text` as the value of a parameter.
+pub(super) fn encode(text: &str) -> String {
+    utf8_percent_encode(text, IN_PARAMETER).to_string()
+}
+
+/// The origin of an `http` or `https` URL, and what follows it.
+pub(super) fn split_origin(url: &str) -> Option<(&str, &str)> {
+    let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"))?;
+    let host = rest.split(['/', '?', '#']).next().filter(|host| !host.is_empty())?;
+    Some(url.split_at(url.len() - rest.len() + host.len()))
+}
+
+fn path_of(address: &str) -> &str {
+    address.split(['?', '#']).next().unwrap_or_default()
 }
 
 /// A proxy or another redirect may decode the path or resolve its dots, so all those forms count.
@@ -86,7 +159,21 @@ fn is_local(path: &str) -> bool {
 
 impl Default for ReturnTo {
     fn default() -> Self {
-        Self("/".into())
+        Self { address: "/".into(), wish: Wish::None }
+    }
+}
+
+impl PartialEq for ReturnTo {
+    fn eq(&self, other: &Self) -> bool {
+        self.address == other.address
+    }
+}
+
+impl Eq for ReturnTo {}
+
+impl Serialize for ReturnTo {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_newtype_struct("ReturnTo", &self.address)
     }
 }
 
@@ -98,6 +185,6 @@ impl<'de> Deserialize<'de> for ReturnTo {
 
 impl fmt::Display for ReturnTo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.address)
     }
 }

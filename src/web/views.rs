@@ -9,6 +9,8 @@ use crate::{Error, Result};
 /// The session of a signed-in user. As an extractor it answers 401 if there is none, and
 /// `Option<SignedIn>` gives `None`. An outage is an error for both.
 ///
+/// Either way the response is `private`, and `no-store` if it has no `Cache-Control`.
+///
 /// To send visitors to a sign-in page, put a [`Guard`](super::Guard) in front.
 pub struct SignedIn {
     session: Session,
@@ -26,6 +28,7 @@ impl TryFrom<Session> for SignedIn {
     type Error = Error;
 
     fn try_from(session: Session) -> Result<Self> {
+        session.make_personal();
         Ok(Self { user: session.user().ok_or(Error::NotSignedIn)?.into(), session })
     }
 }
@@ -34,8 +37,24 @@ impl TryFrom<Session> for SignedIn {
 ///
 /// That holds for the rest of the request, and behind a [`Guard`](super::Guard). It comes too late
 /// if middleware or an earlier argument has already taken a [`Session`] or a [`SignedIn`].
+/// Middleware should take a [`PeekedSession`].
 #[derive(Debug)]
 pub struct PassiveSession(pub(super) Session);
+
+/// The session, for middleware that only reads it, as for a log.
+///
+/// It leaves to the handler whether the request counts as activity. That is so if the handler takes
+/// a [`Session`] or a [`SignedIn`], or is behind a guard and takes no [`PassiveSession`].
+#[derive(Debug)]
+pub struct PeekedSession(pub(super) Session);
+
+impl Deref for PeekedSession {
+    type Target = Session;
+
+    fn deref(&self) -> &Session {
+        &self.0
+    }
+}
 
 impl Deref for SignedIn {
     type Target = Session;

@@ -140,7 +140,7 @@ impl ClientStore {
             // State that could not be read is replaced on purpose or not at all. Then even a
             // delete that finds nothing must reach the browser.
             let replace = match (base.status, self.carrier.may_overwrite()) {
-                (LoadStatus::Withheld, false) => return Err(Error::Withheld),
+                (LoadStatus::Withheld, false) => return Err(Error::withheld()),
                 (LoadStatus::Withheld | LoadStatus::Rejected(_), on_purpose) => on_purpose,
                 _ => false,
             };

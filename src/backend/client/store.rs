@@ -61,7 +61,7 @@ impl Store {
     }
 
     async fn content(&self, now: Timestamp) -> Result<Content> {
-        self.jar.note_read()?;
+        self.jar.note_read_of(&self.spec.store)?;
         if let Some(content) = self.content.lock().clone() {
             return Ok(content);
         }
@@ -136,7 +136,7 @@ impl Carrier for Store {
 
     fn give_up(&self) -> Result<()> {
         if self.jar.request.withholds(self.spec.same_site) && !self.may_overwrite() {
-            return Err(Error::Withheld);
+            return Err(Error::withheld());
         }
         self.allow_overwrite();
         self.transport.do_without();

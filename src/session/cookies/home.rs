@@ -76,7 +76,7 @@ impl CookieHome {
         now: Timestamp,
     ) -> Result<Option<Stored>> {
         if self.state.lock().held.is_none() {
-            self.jar.note_read()?;
+            self.jar.note_read_of(&self.names.identity.store)?;
             let mut held = self.jar.read(now, |reader| decode(reader, &self.names, place)).await?;
             if held.needs_completing() || self.records.get().is_some() {
                 Box::pin(self.complete(&mut held, place, now)).await?;

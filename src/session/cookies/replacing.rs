@@ -134,7 +134,7 @@ impl CookieHome {
 
     pub(in crate::session) async fn sign_out(&self, survey: Survey) -> Result<()> {
         if self.is_withheld() {
-            return Err(Error::Withheld);
+            return Err(Error::withheld());
         }
         let now = self.now();
         let marker = self.marker(self.state.lock().held()?, &survey, now);

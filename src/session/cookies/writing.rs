@@ -88,7 +88,7 @@ impl CookieHome {
     /// Gives the browser a new anonymous session.
     pub(in crate::session) async fn start(&self, policy: &Policy, new: &Snapshot) -> Result<()> {
         if self.is_withheld() {
-            return Err(Error::Withheld);
+            return Err(Error::withheld());
         }
         let mark = self.state.lock().new_mark(&self.names, new, new.identity.created)?;
         let overflow = self.new_overflow(new);

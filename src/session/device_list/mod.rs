@@ -148,7 +148,7 @@ impl<'a> DeviceList<'a> {
         // A credential from before the page was read would take newer sessions for ended.
         if let (Some(credential), Some(ask)) = (self.credential, &self.settings.account)
             && page.sessions.iter().any(|entry| !entry.notes.is_for(&entry.id, credential))
-            && ask(self.user.into()).await?.as_deref() != Some(credential)
+            && ask(self.user.into()).await?.is_none_or(|account| account.credential != credential)
         {
             self.report(EventKind::SignInRefused(Cause::CredentialChanged), None);
             return Err(Error::NotSignedIn);

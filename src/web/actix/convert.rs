@@ -30,7 +30,7 @@ pub(super) fn headers(theirs: &HeaderMap) -> http::HeaderMap {
     theirs.iter().filter_map(convert).collect()
 }
 
-pub(super) fn replace_headers(theirs: &mut HeaderMap, ours: &http::HeaderMap) {
+fn replace_headers(theirs: &mut HeaderMap, ours: &http::HeaderMap) {
     theirs.clear();
     for (name, value) in ours {
         if let (Ok(name), Ok(mut converted)) =
@@ -48,7 +48,26 @@ pub(super) fn status(ours: http::StatusCode) -> StatusCode {
 
 pub(super) fn response(ours: http::Response<String>) -> HttpResponse {
     let (parts, body) = ours.into_parts();
-    let mut theirs = HttpResponse::with_body(status(parts.status), body);
-    replace_headers(theirs.headers_mut(), &parts.headers);
+    let mut theirs = HttpResponse::with_body(StatusCode::OK, body);
+    replace_head(&mut theirs, http::Response::from_parts(parts, ()));
     theirs.map_into_boxed_body()
+}
+
+/// All of a response but its body. Our own extensions travel in it as one.
+pub(super) fn take_head<B>(theirs: &mut HttpResponse<B>) -> http::Response<()> {
+    let mut ours = http::Response::new(());
+    let status = http::StatusCode::from_u16(theirs.status().as_u16());
+    *ours.status_mut() = status.unwrap_or(http::StatusCode::INTERNAL_SERVER_ERROR);
+    *ours.headers_mut() = headers(theirs.headers());
+    *ours.extensions_mut() = theirs.extensions_mut().remove().unwrap_or_default();
+    ours
+}
+
+pub(super) fn replace_head<B>(theirs: &mut HttpResponse<B>, ours: http::Response<()>) {
+    let (parts, ()) = ours.into_parts();
+    *theirs.status_mut() = status(parts.status);
+    replace_headers(theirs.headers_mut(), &parts.headers);
+    if !parts.extensions.is_empty() {
+        theirs.extensions_mut().insert(parts.extensions);
+    }
 }

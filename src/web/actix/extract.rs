@@ -8,10 +8,9 @@ use std::rc::Rc;
 use actix_web::body::BoxBody;
 use actix_web::dev::Payload;
 use actix_web::http::StatusCode;
-use actix_web::http::header::LOCATION;
 use actix_web::{FromRequest, HttpMessage, HttpRequest, HttpResponse, Responder, ResponseError};
-use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use http::request::Parts;
 
 use super::convert;
@@ -20,15 +19,17 @@ use crate::session::Renewal;
 use crate::state::Session;
 use crate::web::browser::Browser;
 use crate::web::errors;
+use crate::web::refusal::Refusal;
 use crate::web::return_to::ReturnTo;
-use crate::web::views::{PassiveSession, SignedIn};
+use crate::web::views::{PassiveSession, PeekedSession, SignedIn};
+use crate::web::ways::Ways;
 use crate::{Error, Result};
 
 /// What the layer leaves in a request's extensions.
 pub(super) struct Visit {
     pub(super) browser: Browser,
     pub(super) parts: Parts,
-    /// The response that must be given, since [`SignedIn`] could not tell who is there. Nested
+    /// The response that must be given, since an extractor could not tell who is there. Nested
     /// layers share it, since the outermost writes the cookies.
     pub(super) failure: Rc<OnceCell<http::Response<String>>>,
 }
@@ -50,13 +51,35 @@ impl Visit {
     }
 }
 
-fn session(
-    request: &HttpRequest,
-    renewal: Renewal,
-) -> impl Future<Output = Result<Session>> + use<> {
+fn open(request: &HttpRequest, renewal: Renewal) -> impl Future<Output = Result<Session>> + use<> {
     let session =
         Visit::of(request).and_then(|it| it.browser.session_of(&*it.parts_now(request)?, renewal));
     async { session?.await }
+}
+
+/// actix-web makes an `Option` of any extractor `None` after an error, and runs the handler. So
+/// after a failure that `matters`, the layer replaces that handler's response with the error's.
+fn unhidden<T: 'static>(
+    request: &HttpRequest,
+    extracting: impl Future<Output = Result<T>> + 'static,
+    matters: fn(&Error) -> bool,
+) -> LocalBoxFuture<'static, Result<T>> {
+    let visit = Visit::of(request).ok();
+    let note = move |error: &Error| {
+        if matters(error) {
+            // With no layer to give the response, this still logs the mistake.
+            let response = errors::respond(error);
+            if let Some(visit) = visit {
+                _ = visit.failure.set(response);
+            }
+        }
+    };
+    extracting.map(|outcome| outcome.inspect_err(note)).boxed_local()
+}
+
+/// Whether there may be a session that could not be read.
+fn is_outage(error: &Error) -> bool {
+    !matches!(error, Error::Config(_) | Error::InvalidInput(_))
 }
 
 fn browser(request: &HttpRequest) -> Result<Browser> {
@@ -88,7 +111,7 @@ impl FromRequest for Session {
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        session(request, Renewal::IfDue).boxed_local()
+        unhidden(request, open(request, Renewal::IfDue), is_outage)
     }
 }
 
@@ -97,29 +120,37 @@ impl FromRequest for PassiveSession {
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        session(request, Renewal::Never).map(|session| session.map(Self)).boxed_local()
+        unhidden(request, open(request, Renewal::Never).map_ok(Self), is_outage)
     }
 }
 
-/// actix-web makes `Option<SignedIn>` `None` after any error, and runs the handler. So after an
-/// outage, the layer replaces that handler's response with the error's.
+impl FromRequest for PeekedSession {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        unhidden(request, open(request, Renewal::Skip).map_ok(Self), is_outage)
+    }
+}
+
 impl FromRequest for SignedIn {
     type Error = Error;
     type Future = LocalBoxFuture<'static, Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        let visit = Visit::of(request).ok();
-        let finish = |session: Result<Session>| {
-            if let Err(error) = &session {
-                // With no layer to give the response, this still logs the mistake.
-                let response = errors::respond(error);
-                if let Some(visit) = visit {
-                    _ = visit.failure.set(response);
-                }
-            }
-            session?.try_into()
-        };
-        session(request, Renewal::IfDue).map(finish).boxed_local()
+        let user = open(request, Renewal::IfDue).map(|session| session?.try_into());
+        unhidden(request, user, |error| !matches!(error, Error::NotSignedIn))
+    }
+}
+
+impl FromRequest for Refusal {
+    type Error = Error;
+    type Future = LocalBoxFuture<'static, Result<Self>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let session = open(request, Renewal::Skip);
+        let query = request.query_string().to_owned();
+        unhidden(request, async move { Self::on_page(&session.await?, &query).await }, is_outage)
     }
 }
 
@@ -128,7 +159,9 @@ impl FromRequest for ReturnTo {
     type Future = Ready<Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Ok(Self::in_query(request.query_string())))
+        let visit = Visit::of(request);
+        let ways = visit.as_ref().map_or(Ways::USUAL, |visit| visit.browser.ways());
+        ready(Ok(ways.settle(Self::in_query(request.query_string()))))
     }
 }
 
@@ -136,7 +169,7 @@ impl Responder for ReturnTo {
     type Body = BoxBody;
 
     fn respond_to(self, _: &HttpRequest) -> HttpResponse {
-        HttpResponse::SeeOther().insert_header((LOCATION, self.as_str())).finish()
+        convert::response(self.response())
     }
 }
 

@@ -15,8 +15,9 @@ use futures_util::future::{LocalBoxFuture, Ready, ok};
 use super::convert;
 use super::extract::Visit;
 use crate::web::browser::Browser;
+use crate::web::caching::NO_STORE;
 use crate::web::errors::respond;
-use crate::web::guard::{Decision, Guard, NO_STORE};
+use crate::web::guard::{Decision, Guard};
 use crate::web::layer::{ClientLayer, Pending};
 
 /// What actix-web's `wrap` makes of a [`ClientLayer`] or a [`Guard`].
@@ -116,7 +117,7 @@ async fn open_and_save<B>(
             let mut response = cause.error_response();
             let response = finish(&visit, &mut response).unwrap_or(response);
             let (status, headers) = (response.status(), response.headers().clone());
-            Err(Refusal { cause, status, headers, first: Some(response).into() }.into())
+            Err(Failed { cause, status, headers, first: Some(response).into() }.into())
         }
     }
 }
@@ -137,7 +138,7 @@ fn finish<B>(visit: &Visit, response: &mut HttpResponse<B>) -> Option<HttpRespon
 /// does, after which actix-web's `InternalError` would give a bare 500.
 #[derive(thiserror::Error)]
 #[error("{cause}")]
-struct Refusal {
+struct Failed {
     cause: Error,
     status: StatusCode,
     headers: HeaderMap,
@@ -145,13 +146,13 @@ struct Refusal {
     first: Cell<Option<HttpResponse>>,
 }
 
-impl fmt::Debug for Refusal {
+impl fmt::Debug for Failed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(&self.cause, f)
     }
 }
 
-impl ResponseError for Refusal {
+impl ResponseError for Failed {
     fn status_code(&self) -> StatusCode {
         self.status
     }
@@ -167,11 +168,9 @@ impl ResponseError for Refusal {
 }
 
 fn save<B>(browser: &Browser, response: &mut HttpResponse<B>) {
-    let status = http::StatusCode::from_u16(response.status().as_u16());
-    browser.note_status(status.unwrap_or(http::StatusCode::INTERNAL_SERVER_ERROR));
-    let mut headers = convert::headers(response.headers());
-    browser.write_headers(&mut headers);
-    convert::replace_headers(response.headers_mut(), &headers);
+    let mut head = convert::take_head(response);
+    browser.save_response(&mut head);
+    convert::replace_head(response, head);
 }
 
 async fn admit<B>(
@@ -189,10 +188,14 @@ async fn admit<B>(
         Ok(Decision::Answer(response)) => return answer(request, response),
         Err(error) => return answer(request, respond(&error)),
     };
-    let mut response = next(request).await?;
-    if !response.headers().contains_key(CACHE_CONTROL) {
-        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static(NO_STORE));
+    // An error gets its headers from the layer, when it becomes a response.
+    let mut outcome = next(request).await;
+    if let Ok(response) = &mut outcome
+        && !response.headers().contains_key(CACHE_CONTROL)
+        && let Ok(no_store) = HeaderValue::from_bytes(NO_STORE.as_bytes())
+    {
+        response.headers_mut().insert(CACHE_CONTROL, no_store);
     }
     pass.finish().await;
-    Ok(response)
+    outcome
 }

@@ -3,15 +3,17 @@
 use std::convert::Infallible;
 
 use axum::extract::{FromRequestParts, OptionalFromRequestParts};
-use axum::response::{IntoResponse, Redirect, Response};
+use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 
 use crate::backend::ClientStore;
 use crate::session::Renewal;
 use crate::state::Session;
 use crate::web::browser::Browser;
+use crate::web::refusal::Refusal;
 use crate::web::return_to::ReturnTo;
-use crate::web::views::{PassiveSession, SignedIn};
+use crate::web::views::{PassiveSession, PeekedSession, SignedIn};
+use crate::web::ways::Ways;
 use crate::{Error, Result};
 
 pub(super) fn browser(parts: &Parts) -> Result<&Browser> {
@@ -58,6 +60,24 @@ impl<S: Sync> FromRequestParts<S> for PassiveSession {
     }
 }
 
+impl<S: Sync> FromRequestParts<S> for PeekedSession {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let session = browser(parts)?.session_of(parts, Renewal::Skip)?;
+        session.await.map(Self)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Refusal {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let session = PeekedSession::from_request_parts(parts, state).await?;
+        Self::on_page(&session, parts.uri.query().unwrap_or_default()).await
+    }
+}
+
 impl<S: Sync> FromRequestParts<S> for SignedIn {
     type Rejection = Error;
 
@@ -78,13 +98,14 @@ impl<S: Sync> FromRequestParts<S> for ReturnTo {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
-        Ok(Self::in_query(parts.uri.query().unwrap_or_default()))
+        let ways = parts.extensions.get().map_or(Ways::USUAL, Browser::ways);
+        Ok(ways.settle(Self::in_query(parts.uri.query().unwrap_or_default())))
     }
 }
 
 impl IntoResponse for ReturnTo {
     fn into_response(self) -> Response {
-        Redirect::to(self.as_str()).into_response()
+        self.response().into_response()
     }
 }
 

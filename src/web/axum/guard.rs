@@ -5,12 +5,13 @@ use std::task::{Context, Poll};
 use axum::extract::{OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
-use http::header::{CACHE_CONTROL, HeaderValue};
+use http::header::CACHE_CONTROL;
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::extract::browser;
-use crate::web::guard::{Decision, Guard, NO_STORE};
+use crate::web::caching::NO_STORE;
+use crate::web::guard::{Decision, Guard};
 
 impl<S> Layer<S> for Guard {
     type Service = GuardService<S>;
@@ -52,10 +53,7 @@ where
                 Err(error) => return Ok(error.into_response()),
             };
             let mut response = inner.call(Request::from_parts(parts, body)).await?.into_response();
-            response
-                .headers_mut()
-                .entry(CACHE_CONTROL)
-                .or_insert(HeaderValue::from_static(NO_STORE));
+            response.headers_mut().entry(CACHE_CONTROL).or_insert(NO_STORE);
             pass.finish().await;
             Ok(response)
         })

@@ -56,7 +56,7 @@ async fn pages_are_redirected_and_api_calls_get_401() {
 
 #[test]
 fn the_way_back_never_leaves_the_site() {
-    let long = format!("/{}", "&".repeat(1000));
+    let long = format!("/{}", "&".repeat(1200));
     for bad in [
         "",
         "//host",

@@ -51,6 +51,40 @@ async fn an_outage_outlasts_a_refusal_and_a_nested_layer_and_keeps_its_own_page(
 }
 
 #[tokio::test]
+async fn no_optional_extractor_hides_an_outage() {
+    let node = Node::new(Kind::Server, as_is).await;
+    let ann = node.ann().await;
+    let app = App::new()
+        .route("/0", web::to(async |_: Option<Session>| "page"))
+        .route("/1", web::to(async |_: Option<sealstore::PassiveSession>| "page"))
+        .route("/2", web::to(async |_: Option<sealstore::PeekedSession>| "page"))
+        .route("/3", web::to(async |_: Option<sealstore::Refusal>| "page"));
+    let app = init_service(app.wrap(node.layer.clone())).await;
+    for (is_down, status) in [(false, 200), (true, 503)] {
+        node.link.set_down(is_down);
+        for path in ["/0", "/1", "/2", "/3"] {
+            assert_eq!(call_service(&app, get(path, &ann).to_request()).await.status(), status);
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_error_from_inside_a_guard_is_private_and_counts_as_activity() {
+    let node = Node::new(Kind::Cookies, as_is).await;
+    let ann = node.ann().await;
+    let fail = async |_: ServiceRequest, _: Next<BoxBody>| -> actix_web::Result<ServiceResponse> {
+        Err(actix_web::error::ErrorNotFound("ann has no such order"))
+    };
+    let app = App::new().wrap(from_fn(fail)).wrap(Guard::new("/login").unwrap());
+    let app = init_service(app.wrap(node.layer.clone())).await;
+    node.time.advance(crate::support::MINUTE * 10);
+    let error = try_call_service(&app, get("/", &ann).to_request()).await.err().unwrap();
+    let response = error.error_response();
+    assert_eq!(response.headers().get("cache-control").unwrap(), "private, no-store");
+    assert!(response.headers().contains_key("set-cookie"));
+}
+
+#[tokio::test]
 async fn a_refusal_keeps_its_status_and_cookies_however_often_it_is_read() {
     let node = Node::new(Kind::Cookies, as_is).await;
     let app = App::new().wrap(from_fn(super::sites::refuse)).wrap(node.layer.clone());

@@ -1,6 +1,8 @@
 //! Sessions on axum, on actix-web, and on one of each in turn.
 
+mod caching;
 mod middleware;
+mod proxies;
 mod sites;
 
 use std::cell::Cell;

@@ -74,7 +74,11 @@ async fn check(setup: Setup, expected: &[&[Situation]]) {
 
 #[tokio::test]
 async fn hold_with_a_revocation_list() {
-    check(Setup { list: true, ..Setup::default() }, &[IN_COOKIES, WITHIN_BUDGET, REVOCABLE]).await;
+    check(
+        Setup { list: true, ..Setup::default() },
+        &[IN_COOKIES, WITHIN_BUDGET, REVOCABLE, &[Overtaken]],
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -85,7 +89,7 @@ async fn hold_without_a_list() {
 #[tokio::test]
 async fn hold_on_a_server() {
     let setup = Setup { on_server: true, ..Setup::default() };
-    check(setup, &[REVOCABLE, &[WriteAfterEnd]]).await;
+    check(setup, &[REVOCABLE, &[WriteAfterEnd, Overtaken]]).await;
 }
 
 #[tokio::test]

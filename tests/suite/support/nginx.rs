@@ -44,10 +44,15 @@ impl Nginx {
              http {{
                access_log off; {scratch}
                log_format brief '$request_method $request_uri $status $http_sec_fetch_site $request_length $http_secure_session_skipped';
+               proxy_cache_path {root}/cache keys_zone=pages:1m;
                upstream nodes {{ {servers} }}
                server {{
                  listen 127.0.0.1:{port} {tls};
                  location / {{ proxy_pass http://nodes; proxy_set_header Host $http_host; }}
+                 location /cache/ {{
+                   proxy_pass http://nodes/;
+                   proxy_cache pages; proxy_cache_valid 200 1m; proxy_ignore_headers Vary;
+                 }}
                  location /stock/ {{ proxy_pass http://nodes/; }}
                  location /policy/ {{
                    proxy_pass http://nodes/;

@@ -12,7 +12,8 @@ use http::{HeaderMap, HeaderValue, Method};
 
 use super::redirect::{Target, host_of, plain_host};
 use super::wire::strip_marker;
-use crate::cookies::request::{FETCH_SITE, pairs};
+use crate::cookies::metadata::{FETCH_SITE, is_navigation};
+use crate::cookies::request::pairs;
 use crate::encoding::digest_key;
 
 const MARKER: &str = "foreign.";
@@ -77,7 +78,7 @@ impl Foreign {
         let text = strip_marker(parts, |marker| marker.strip_prefix(MARKER).map(str::to_owned))?;
         // A page that has the marker in its address passes it on to its forms and scripts.
         let is_redirect = parts.method == Method::GET
-            && parts.headers.get("sec-fetch-mode").is_none_or(|mode| mode == "navigate")
+            && is_navigation(&parts.headers) != Some(false)
             && parts.headers.get(&FETCH_SITE).is_none_or(|site| site != "none");
         let (kind, rest) = text.split_at_checked(1).filter(|_| is_redirect)?;
         let (host, tags) = rest.split_at_checked(TAG_LEN)?;

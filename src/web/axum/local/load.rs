@@ -19,7 +19,7 @@ use super::token::{HeldRequest, MAX_BODY, Step, Token};
 use super::visit::Visit;
 use super::wire::read_body;
 use crate::backend::client::{Local, Mode};
-use crate::cookies::request::{FETCH_DEST, FETCH_SITE};
+use crate::cookies::metadata::{self, FETCH_SITE};
 use crate::web::axum::extract::browser;
 use crate::{Error, Result};
 
@@ -119,11 +119,11 @@ fn is_navigation(parts: &Parts) -> bool {
     let accepts_html = || {
         parts.headers.get(ACCEPT).is_some_and(|kinds| kinds.as_bytes().starts_with(b"text/html"))
     };
-    let is = |name, value: &str| parts.headers.get(name).is_none_or(|said| said == value);
+    let is_own = parts.headers.get(&FETCH_SITE).is_none_or(|site| site == "same-origin");
     // Our pages refuse to be framed by another origin.
-    (is(&FETCH_DEST, "document") || is(&FETCH_SITE, "same-origin"))
+    (metadata::is_top_level(&parts.headers) || is_own)
         && matches!(parts.method, Method::GET | Method::POST)
-        && parts.headers.get("sec-fetch-mode").map_or_else(accepts_html, |mode| mode == "navigate")
+        && metadata::is_navigation(&parts.headers).unwrap_or_else(accepts_html)
 }
 
 pub(super) fn loading_page(

@@ -12,14 +12,11 @@ use super::token::MAX_BODY;
 use super::wire::Envelope;
 use crate::Result;
 use crate::encoding::to_json;
+use crate::web::errors::escape;
 
 /// No `form-action`, which browsers would also apply to the redirect that may follow.
 const POLICY: &str =
     "default-src 'none'; script-src 'self'; base-uri 'none'; frame-ancestors 'self'";
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('"', "&quot;").replace('<', "&lt;").replace('>', "&gt;")
-}
 
 fn page(status: StatusCode, title: &str, body: &str) -> Response {
     let html = format!(

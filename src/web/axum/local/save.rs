@@ -50,12 +50,12 @@ pub(super) async fn deliver(
         response.body().size_hint().exact().is_some_and(|size| size <= MAX_PAGE_FOR_RESEAL);
     let unsaved = take_unsaved(browser, is_small || matches!(caller, Caller::Script))?;
     let Caller::Page(page, request) = caller else {
-        browser.write_headers(response.headers_mut());
+        browser.write_response(&mut response);
         return page::enveloped(response, envelope(visit, None, unsaved, attempt)?);
     };
     let Some((store, tie)) = unsaved.first().map(|(store, it)| (store.clone(), it.tie.clone()))
     else {
-        browser.write_headers(response.headers_mut());
+        browser.write_response(&mut response);
         return Ok(page::resumed(response, &visit.script, page.for_get));
     };
     let (mut parts, body) = response.into_parts();
@@ -67,13 +67,14 @@ pub(super) async fn deliver(
     let cookies: Vec<_> =
         parts.headers.get_all(SET_COOKIE).iter().map(|line| (SET_COOKIE, line.clone())).collect();
     parts.headers.remove(SET_COOKIE);
+    browser.guard_privacy(&mut parts.headers);
     let held = HeldResponse::new(&parts, body.into(), *page, &tie);
     let secret = held.secret.clone();
     let Envelope { resume, saves, .. } = envelope(visit, Some(held), unsaved, attempt)?;
     let action = Marker::Last.reference(&visit.uri);
     let mut page = page::form(&visit.script, &action, &resume, false, ("saves", &to_json(&saves)?));
     page.headers_mut().extend(cookies);
-    browser.write_headers(page.headers_mut());
+    browser.write_response(&mut page);
     Ticket { browser, store: &store, secret: &secret }.issue(&request, page.headers_mut());
     Ok(page)
 }

@@ -25,7 +25,8 @@ use crate::app::in_browser;
 use crate::backend::client::Changes;
 use crate::backend::client::{Local, Mode};
 use crate::cookies::budget::MAX_PAYLOAD;
-use crate::cookies::request::{FETCH_SITE, SameSite};
+use crate::cookies::metadata::FETCH_SITE;
+use crate::cookies::request::SameSite;
 use crate::seal::blob_len;
 use crate::web::browser::Browser;
 use crate::web::layer::{ClientLayer, Pending};
@@ -136,9 +137,10 @@ impl Wrapper {
             return missing.ask(&parts, body).await;
         }
         let mut pending = Pending(Some(browser.clone()));
-        let Ok(response) = scoped(browser, router.call(Request::from_parts(parts, body))).await;
+        let Ok(mut response) = scoped(browser, router.call(Request::from_parts(parts, body))).await;
         pending.0 = None;
         browser.note_status(response.status());
+        browser.settle_way_back(&mut response);
         Ok(response)
     }
 
@@ -360,6 +362,6 @@ impl Wrapper {
 /// For a request that brought no blob, and so has none to save.
 fn finish(browser: &Browser, mut response: Response) -> Result<Response> {
     save::take_unsaved(browser, false)?;
-    browser.write_headers(response.headers_mut());
+    browser.write_response(&mut response);
     Ok(response)
 }

@@ -30,11 +30,12 @@ pub(super) const LIFETIME: Duration = Duration::from_secs(30 * 60);
 
 /// The headers that say where a request came from, and what its body is. The POST that resumes it
 /// comes from our own page, so it must get the original's in place of its own.
-const RESTORED: [&str; 7] = [
+const RESTORED: [&str; 8] = [
     "sec-fetch-site",
     "sec-fetch-mode",
     "sec-fetch-dest",
     "sec-fetch-user",
+    "sec-fetch-storage-access",
     "origin",
     "referer",
     "content-type",
