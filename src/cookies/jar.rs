@@ -19,8 +19,8 @@ use crate::{Clock, Error, Result, Timestamp};
 /// removal might hit a newer cookie of the same name.
 pub(crate) const RECENT: Duration = MINUTE;
 
-/// Stray chunks leave this much of the budget unused, for an application with large headers.
-const KEPT_FROM_STRAYS: usize = 400;
+/// The most of one response that goes to removing stray chunks.
+const FOR_STRAYS: usize = 1_000;
 
 /// Nested layers share one, so that a response is written once and keeps within one budget.
 pub(crate) struct Jar {
@@ -51,6 +51,8 @@ pub(crate) enum Dependence {
     /// A store has been read, and the browser brought nothing for it.
     Looked,
     Found,
+    /// The response is taken to be for one user alone.
+    Personal,
 }
 
 /// What a response must carry.
@@ -89,6 +91,19 @@ impl Jar {
     pub(crate) fn note_read_of(&self, store: &str) -> Result<()> {
         let is_there = self.request.has_cookie_of(store);
         self.depend(if is_there { Dependence::Found } else { Dependence::Looked })
+    }
+
+    /// Keeps the response out of shared caches, whatever its handler says.
+    pub(crate) fn make_personal(&self) {
+        _ = self.depend(Dependence::Personal);
+    }
+
+    pub(crate) fn is_personal(&self) -> bool {
+        match &*self.state.lock() {
+            State::Unchanged(dependence) => *dependence == Dependence::Personal,
+            State::Changing(waiting) => waiting.outgoing.dependence == Dependence::Personal,
+            State::Closed => false,
+        }
     }
 
     fn depend(&self, at_least: Dependence) -> Result<()> {
@@ -216,8 +231,8 @@ impl Jar {
             }
         }
         // Chunks that belong to no blob do little harm, so they go a few at a time.
-        let mut room = ledger.budget().response.saturating_sub(KEPT_FROM_STRAYS);
-        room = room.saturating_sub(changes.iter().map(|change| change.cost.response).sum());
+        let used = changes.iter().map(|change| change.cost.response).sum();
+        let mut room = ledger.budget().response.saturating_sub(used).min(FOR_STRAYS);
         for change in changes {
             change.remove_strays(&mut room, &mut set_cookies);
         }

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::metadata::{FETCH_SITE, is_embedded, is_top_level, wants_page};
+use super::metadata::{FETCH_SITE, is_embedded, is_navigation, is_top_level, wants_page};
 
 /// When a browser sends a store along with a request that another site started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub(crate) struct Incoming {
     first: Option<HeaderValue>,
     rest: Vec<HeaderValue>,
     source: Source,
-    is_script_post: bool,
+    is_from_script: bool,
     /// Where the cookies are, found on first use.
     index: OnceLock<Vec<Pair>>,
 }
@@ -58,9 +58,13 @@ impl Incoming {
             Some(_) if is_embedded(headers) => Source::CrossSite,
             _ => Source::SameSiteOrUnknown,
         };
-        let is_script_post = !method.is_safe() && !wants_page(headers);
+        let is_from_script = if method.is_safe() {
+            is_navigation(headers) == Some(false)
+        } else {
+            !wants_page(headers)
+        };
         let mut incoming =
-            Self { first: None, rest: Vec::new(), source, is_script_post, index: OnceLock::new() };
+            Self { first: None, rest: Vec::new(), source, is_from_script, index: OnceLock::new() };
         for header in headers.get_all(COOKIE) {
             match incoming.first {
                 None => incoming.first = Some(header.clone()),
@@ -82,7 +86,7 @@ impl Incoming {
     /// Whether a page can take the place of a redirect. After a page, the next request would count
     /// as this site's own, so not if another site has made this one.
     pub(crate) fn can_take_page(&self) -> bool {
-        self.source == Source::SameSiteOrUnknown && !self.is_script_post
+        self.source == Source::SameSiteOrUnknown && !self.is_from_script
     }
 
     /// Whether it brings any cookie of the store whose own cookie is called `store`.

@@ -1,7 +1,6 @@
 //! The one session of a request, which all of that request's handles share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -27,8 +26,6 @@ pub(crate) struct Current {
     pub(super) progress: Progress,
     pub(super) unsent: Unsent,
     pub(super) accounts: Loaded,
-    /// Whether the response is taken to be for this user alone.
-    pub(super) is_personal: AtomicBool,
 }
 
 /// What the request has found out about its session.
@@ -83,12 +80,7 @@ impl Current {
             progress: Progress::default(),
             unsent: Unsent::default(),
             accounts: Loaded::default(),
-            is_personal: false.into(),
         }
-    }
-
-    pub(crate) fn is_personal(&self) -> bool {
-        self.is_personal.load(Relaxed)
     }
 
     /// Says what the request is bound to, and returns the digest of that.

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -72,7 +71,7 @@ impl Session {
 
     /// Keeps the response out of shared caches, whatever its handler says.
     pub(crate) fn make_personal(&self) {
-        self.current.is_personal.store(true, Relaxed);
+        self.current.home.make_personal();
     }
 
     pub(super) fn turn(&self) -> impl Future<Output = Turn<'_>> {

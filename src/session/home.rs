@@ -7,6 +7,7 @@ use super::model::{Candidate, Place, Snapshot, Stored};
 use super::policy::Policy;
 use super::record_home::RecordHome;
 use super::sign_in::Occasion;
+use crate::cookies::Jar;
 use crate::{Clock, Result, StorageService, Timestamp};
 
 /// It judges nothing. Each call sees what earlier calls in that request have changed.
@@ -51,6 +52,17 @@ impl Home {
         match self {
             Self::Cookies(home) => home.store(),
             Self::Record(home) => home.store(),
+        }
+    }
+
+    /// Keeps the response out of shared caches. Call it after `read`.
+    pub(super) fn make_personal(&self) {
+        match self {
+            Self::Cookies(home) => home.jar().make_personal(),
+            Self::Record(home) => {
+                let jar = home.store().insight().jar.and_then(|jar| jar.downcast::<Jar>().ok());
+                jar.inspect(|jar| jar.make_personal());
+            }
         }
     }
 

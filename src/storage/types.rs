@@ -49,7 +49,9 @@ impl<T> fmt::Debug for Record<T> {
 pub struct Insight {
     /// The request's session, if the layer keeps that in this store. Its type is known above here.
     pub(crate) session: Option<Arc<dyn Any + Send + Sync>>,
-    /// This and `unknown_key` are known once the store has been read.
+    /// The same for the jar of the request whose store this is.
+    pub(crate) jar: Option<Arc<dyn Any + Send + Sync>>,
+    /// This, `jar` and `unknown_key` are known once the store has been read.
     pub(crate) withheld: bool,
     pub(crate) unknown_key: Option<UnknownKey>,
 }

@@ -86,9 +86,8 @@ impl Browser {
         self.ways().settle(ReturnTo::new(address))
     }
 
-    /// Those of the nearest layer that has any.
-    pub(super) fn ways(&self) -> &Ways {
-        self.0.and_outer().find_map(|level| level.config.ways.as_ref()).unwrap_or(Ways::USUAL)
+    pub(super) fn ways(&self) -> Ways {
+        self.0.and_outer().fold(Ways::default(), |ways, level| ways.within(&level.config.ways))
     }
 
     pub(super) fn config(&self) -> &Config {

@@ -23,7 +23,7 @@ pub struct ClientLayerBuilder {
     sessions: Option<Sessions>,
     consents: Option<Consents>,
     pub(super) binder: Option<Binder>,
-    pub(super) ways: Option<Ways>,
+    ways: Ways,
 }
 
 impl ClientLayer {
@@ -37,7 +37,7 @@ impl ClientLayer {
             sessions: None,
             consents: None,
             binder: None,
-            ways: None,
+            ways: Ways::default(),
         }
     }
 }
@@ -109,6 +109,29 @@ impl ClientLayerBuilder {
         self
     }
 
+    /// Says where browsers see this application, so that [the way back](super::ReturnTo) leads there.
+    ///
+    /// Give a path such as `/shop` if a proxy strips that prefix. Give a URL such as
+    /// `https://shop.example.org` if the sign-in page is on another host.
+    pub fn served_at(mut self, address: &str) -> Self {
+        self.ways.served_at = address.trim_end_matches('/').into();
+        self
+    }
+
+    /// Where a [`ReturnTo`](super::ReturnTo) leads if there is no way back, or none that is safe. It is a path as
+    /// browsers see it, or a URL. The default is the application's root.
+    pub fn return_by_default(mut self, address: &str) -> Self {
+        self.ways.home = Some(address.into());
+        self
+    }
+
+    /// Lets a [`ReturnTo`](super::ReturnTo) lead to `origin`, such as `https://app.example.org`. Call it for each
+    /// origin, up to 64 times.
+    pub fn allow_return_to(mut self, origin: &str) -> Self {
+        self.ways.origins.push(origin.trim_end_matches('/').into());
+        self
+    }
+
     /// Checks the settings, and refuses any that would make a browser drop the cookies.
     pub fn build(mut self) -> Result<ClientLayer> {
         if let Some(sessions) = &self.sessions {
@@ -123,7 +146,7 @@ impl ClientLayerBuilder {
         let Self { sealer, stores, scope, budget, sessions, consents, binder, ways } = self;
         let sessions = sessions.map(|sessions| sessions.settings().clone());
         scope.check()?;
-        ways.as_ref().map_or(Ok(()), Ways::check)?;
+        ways.check()?;
         if !(1..=MAX_STORES).contains(&stores.len()) {
             return Err(Error::Config(format!("a layer needs 1 to {MAX_STORES} stores")));
         }

@@ -195,7 +195,7 @@ pub(super) struct Config {
     pub(super) sessions: Option<Arc<Settings>>,
     pub(super) consents: Option<Consents>,
     pub(super) binder: Option<Binder>,
-    pub(super) ways: Option<Ways>,
+    pub(super) ways: Ways,
     /// When the log may next be told of a cross-site request, in milliseconds.
     pub(super) next_hint: AtomicU64,
 }

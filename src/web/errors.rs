@@ -11,7 +11,7 @@ const SEE_THE_LOG: &str = "sealstore failed; the cause is in the server's `traci
 /// The scheme in `WWW-Authenticate`. No browser knows it, so none shows a dialog.
 pub(super) const SCHEME: &str = "Session";
 pub(super) const HTML: HeaderValue = HeaderValue::from_static("text/html; charset=utf-8");
-const SECONDS_AFTER_OUTAGE: u64 = 5;
+pub(super) const SECONDS_AFTER_OUTAGE: u64 = 5;
 
 /// Logs the error, and gives what the client is told.
 pub(super) fn respond(error: &Error) -> Response<String> {

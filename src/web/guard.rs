@@ -200,7 +200,7 @@ impl Guard {
         }
         let refusal = Refusal::of_visitor(session).await?.or(refusal).unwrap_or(Refusal::Forbidden);
         browser.explain_missing_session();
-        let mut usual = self.0.page.answer(&refusal, request, uri, browser.ways())?;
+        let mut usual = self.0.page.answer(&refusal, request, uri, &browser.ways())?;
         if is_unbound && !accepts(&request.headers, "application/json") {
             *usual.body_mut() =
                 "this needs a browser that can bind a session to its device\n".into();

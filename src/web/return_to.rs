@@ -8,7 +8,6 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, utf
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::fitting::{add_page, send_to};
-use super::ways::Ways;
 
 /// The longest address in a redirect. A proxy must fit that and the other headers in 4 KB.
 pub(super) const MAX_LOCATION: usize = 3_600;
@@ -82,6 +81,14 @@ impl ReturnTo {
         Some(Self::trusted([origin, &local.address].concat()))
     }
 
+    /// The same address with `origin`, unless it has one.
+    pub(super) fn under(self, origin: &str) -> Self {
+        match split_origin(&self.address) {
+            Some(_) => self,
+            None => Self::trusted([origin, &self.address].concat()),
+        }
+    }
+
     fn local(address: &str) -> Option<Self> {
         let path = path_of(address);
         if path.len() > MAX_BYTES || address.contains(char::is_control) || !is_local(path) {
@@ -109,7 +116,7 @@ impl ReturnTo {
     pub(super) fn response(self) -> Response<String> {
         let mut response = Response::default();
         *response.status_mut() = StatusCode::SEE_OTHER;
-        self.put_in(&mut response, Ways::USUAL);
+        self.put_in(&mut response, &Self::default());
         add_page(&mut response);
         // The layer applies its settings.
         response.extensions_mut().insert(self);
@@ -117,8 +124,8 @@ impl ReturnTo {
     }
 
     /// Makes it the `Location` of a redirect.
-    pub(super) fn put_in<Body>(&self, response: &mut Response<Body>, ways: &Ways) {
-        let shorter = || vec![self.path().into(), ways.home().address];
+    pub(super) fn put_in<Body>(&self, response: &mut Response<Body>, home: &Self) {
+        let shorter = || vec![self.path().into(), home.address.clone()];
         send_to(response, LOCATION, self.address.clone(), shorter);
     }
 }

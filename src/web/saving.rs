@@ -72,7 +72,7 @@ impl Browser {
                 same_site = ?store.spec.same_site,
                 "a cross-site request brought no session cookie, and was refused; browsers withhold \
                  it for `SameSite`, or block it as a third party's. If that was your own front end, \
-                 serve both from one site, or use `partitioned()` and `credentials: \"include\"`"
+                 serve both from one site, or use `partitioned()` together with `credentials: \"include\"`"
             );
         }
     }
@@ -83,11 +83,12 @@ impl Browser {
 
     /// Applies this layer's settings to a [`ReturnTo`] that has been made without them.
     pub(super) fn settle_way_back<Body>(&self, response: &mut Response<Body>) {
-        if response.status() == StatusCode::SEE_OTHER
+        if response.status().is_redirection()
             && let Some(way) = response.extensions_mut().remove::<ReturnTo>()
             && response.headers().get(LOCATION).is_some_and(|address| address == way.as_str())
         {
-            self.ways().settle(way).put_in(response, self.ways());
+            let ways = self.ways();
+            ways.settle(way).put_in(response, &ways.home());
         }
     }
 
@@ -104,14 +105,11 @@ impl Browser {
         }
     }
 
-    /// Keeps a response out of caches if a guard or a `SignedIn` has seen its request.
-    pub(super) fn guard_privacy(&self, response: &mut HeaderMap) -> bool {
-        let mut is_personal = false;
-        self.0.for_each_session(|session| is_personal |= session.is_personal());
-        if is_personal {
+    /// For a response that is held back, and so does not get the headers of this request's.
+    pub(super) fn guard_privacy(&self, response: &mut HeaderMap) {
+        if self.0.jar.is_personal() {
             make_personal(response);
         }
-        is_personal
     }
 
     /// If it sets cookies, it returns how many bytes the headers may take in all.
@@ -121,12 +119,11 @@ impl Browser {
             response.append("secure-session-registration", offer);
         }
         let sets_cookies = !set_cookies.is_empty();
-        let is_private = self.0.joined().is_none() && self.guard_privacy(response);
-        if !is_private
-            && (sets_cookies
-                || (dependence == Dependence::Found && !is_said_to_be_shared(response)))
-        {
-            forbid_shared_caching(response);
+        match dependence {
+            Dependence::Personal => make_personal(response),
+            Dependence::Found if !is_said_to_be_shared(response) => forbid_shared_caching(response),
+            _ if sets_cookies => forbid_shared_caching(response),
+            _ => {}
         }
         if dependence != Dependence::None {
             vary_on_cookie(response);

@@ -100,12 +100,13 @@ impl SignInPage {
         let origin = if is_here { "" } else { ways.origin() };
         let back = if caller.asks_for_whole_page(request) {
             let wanted = uri.path_and_query().map_or("/", |it| it.as_str());
-            ReturnTo::at(origin, &[ways.prefix(), wanted].concat())
+            ReturnTo::at("", &[ways.prefix(), wanted].concat())
         } else {
-            current_page(&request.headers, origin)
+            current_page(&request.headers, ways.prefix())
         };
-        let back = ways.settle(back.unwrap_or_default());
-        let mut shorter = self.addresses(&back, refusal, ways);
+        let home = ways.home().under(origin);
+        let back = back.map_or_else(|| home.clone(), |back| ways.settle(back).under(origin));
+        let mut shorter = self.addresses(&back, &home, refusal);
         let whole = shorter.remove(0);
 
         let mut response = refusal.answer(&request.headers)?;
@@ -118,8 +119,10 @@ impl SignInPage {
                 let frame = format!("<turbo-frame id=\"{}\">{onward}</turbo-frame>", escape(id));
                 show(&mut response, frame);
             }
-            // Turbo cannot follow a redirect to another host.
-            Caller::Turbo if !is_here => show(&mut response, fitting::page(&whole)),
+            // Turbo cannot follow a redirect to another host, and drops its fragment.
+            Caller::Turbo if !is_here || !self.fragment.is_empty() => {
+                show(&mut response, fitting::page(&whole))
+            }
             _ => {
                 response = plain(StatusCode::SEE_OTHER, String::new());
                 send_to(&mut response, LOCATION, whole, || shorter);
@@ -132,26 +135,29 @@ impl SignInPage {
     }
 
     /// This page's address with as much of the way back as fits, and then with less and less.
-    fn addresses(&self, back: &ReturnTo, refusal: &Refusal, ways: &Ways) -> Vec<String> {
+    fn addresses(&self, back: &ReturnTo, home: &ReturnTo, refusal: &Refusal) -> Vec<String> {
         let Self { uri, fragment } = self;
         let joint = if uri.query().is_some() { '&' } else { '?' };
         let further = refusal.parameters();
         let with =
             |way: &str| format!("{uri}{joint}{PARAMETER}={}{further}{fragment}", encode(way));
-        let mut all = vec![with(back.as_str()), with(back.path()), with(ways.home().as_str())];
+        let mut all = vec![with(back.as_str()), with(back.path()), with(home.as_str())];
         all.retain(|address| address.len() <= MAX_LOCATION);
         all.push(format!("{uri}{fragment}"));
         all
     }
 }
 
-/// The page on which the user has made the request. If that is ours, it is put at `origin`.
-fn current_page(headers: &HeaderMap, origin: &str) -> Option<ReturnTo> {
+/// The page on which the user has made the request.
+fn current_page(headers: &HeaderMap, prefix: &str) -> Option<ReturnTo> {
     let url = headers.get("hx-current-url").or(headers.get(REFERER))?.to_str().ok()?;
     if headers.get(&FETCH_SITE).is_some_and(|site| site != "same-origin") {
         return split_origin(url).map(|_| ReturnTo::new(url));
     }
-    ReturnTo::at(origin, split_origin(url).map_or(url, |(_, rest)| rest))
+    // Under a strict referrer policy, the browser names only the site's root.
+    let path = Some(split_origin(url).map_or(url, |(_, rest)| rest))
+        .filter(|path| *path != "/" || prefix.is_empty());
+    ReturnTo::at("", path?)
 }
 
 fn show(response: &mut Response<String>, html: String) {

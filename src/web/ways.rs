@@ -2,7 +2,6 @@
 
 use http::Uri;
 
-use super::builder::ClientLayerBuilder;
 use super::return_to::{ReturnTo, Wish, split_origin};
 use crate::{Error, Result};
 
@@ -11,40 +10,21 @@ const MAX_ORIGINS: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Ways {
-    served_at: String,
-    home: Option<String>,
-    origins: Vec<String>,
-}
-
-impl ClientLayerBuilder {
-    /// Says where browsers see this application, so that [the way back](ReturnTo) leads there.
-    ///
-    /// Give a path such as `/shop` if a proxy strips that prefix. Give a URL such as
-    /// `https://shop.example.org` if the sign-in page is on another host.
-    pub fn served_at(mut self, address: &str) -> Self {
-        self.ways.get_or_insert_default().served_at = address.trim_end_matches('/').into();
-        self
-    }
-
-    /// Where a [`ReturnTo`] leads if there is no way back, or none that is safe. It is a path as
-    /// browsers see it, or a URL. The default is the application's root.
-    pub fn return_by_default(mut self, address: &str) -> Self {
-        self.ways.get_or_insert_default().home = Some(address.into());
-        self
-    }
-
-    /// Lets a [`ReturnTo`] lead to `origin`, such as `https://app.example.org`. Call it for each
-    /// origin, up to 64 times.
-    pub fn allow_return_to(mut self, origin: &str) -> Self {
-        self.ways.get_or_insert_default().origins.push(origin.trim_end_matches('/').into());
-        self
-    }
+    pub(super) served_at: String,
+    pub(super) home: Option<String>,
+    pub(super) origins: Vec<String>,
 }
 
 impl Ways {
-    /// Those of a layer that has set none.
-    pub(super) const USUAL: &Self =
-        &Self { served_at: String::new(), home: None, origins: Vec::new() };
+    /// Adds the settings of a layer further out. Where both have one, this one's stays.
+    pub(super) fn within(mut self, outer: &Self) -> Self {
+        if self.served_at.is_empty() {
+            self.served_at.clone_from(&outer.served_at);
+        }
+        self.home = self.home.or_else(|| outer.home.clone());
+        self.origins.extend_from_slice(&outer.origins);
+        self
+    }
 
     pub(super) fn check(&self) -> Result<()> {
         let root = self.root();

@@ -131,7 +131,8 @@ async fn a_read_sets_no_cookie_and_varies_on_cookie() {
     let browser = jar.open(&layer);
     value(browser.clone()).await.unwrap();
     let response = respond(&browser);
-    assert_eq!((response.len(), &response["vary"]), (1, &"Cookie".try_into().unwrap()));
+    assert_eq!((response.len(), &response["vary"]), (2, &"Cookie".try_into().unwrap()));
+    assert_eq!(response["cache-control"], "private");
 }
 
 #[tokio::test]

@@ -151,6 +151,7 @@ impl Carrier for Store {
     fn insight(&self) -> Insight {
         self.content.lock().as_ref().map_or_else(Insight::default, |content| Insight {
             session: None,
+            jar: Some(self.jar.clone()),
             withheld: content.status == LoadStatus::Withheld && !self.may_overwrite(),
             unknown_key: content.unknown_key,
         })

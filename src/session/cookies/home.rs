@@ -50,6 +50,10 @@ impl CookieHome {
         &self.names
     }
 
+    pub(in crate::session) fn jar(&self) -> &Jar {
+        &self.jar
+    }
+
     pub(in crate::session) fn request(&self) -> &Incoming {
         &self.jar.request
     }

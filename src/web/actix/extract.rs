@@ -22,7 +22,6 @@ use crate::web::errors;
 use crate::web::refusal::Refusal;
 use crate::web::return_to::ReturnTo;
 use crate::web::views::{PassiveSession, PeekedSession, SignedIn};
-use crate::web::ways::Ways;
 use crate::{Error, Result};
 
 /// What the layer leaves in a request's extensions.
@@ -159,8 +158,7 @@ impl FromRequest for ReturnTo {
     type Future = Ready<Result<Self>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        let visit = Visit::of(request);
-        let ways = visit.as_ref().map_or(Ways::USUAL, |visit| visit.browser.ways());
+        let ways = Visit::of(request).map(|visit| visit.browser.ways()).unwrap_or_default();
         ready(Ok(ways.settle(Self::in_query(request.query_string()))))
     }
 }

@@ -13,7 +13,6 @@ use crate::web::browser::Browser;
 use crate::web::refusal::Refusal;
 use crate::web::return_to::ReturnTo;
 use crate::web::views::{PassiveSession, PeekedSession, SignedIn};
-use crate::web::ways::Ways;
 use crate::{Error, Result};
 
 pub(super) fn browser(parts: &Parts) -> Result<&Browser> {
@@ -98,7 +97,7 @@ impl<S: Sync> FromRequestParts<S> for ReturnTo {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
-        let ways = parts.extensions.get().map_or(Ways::USUAL, Browser::ways);
+        let ways = parts.extensions.get().map(Browser::ways).unwrap_or_default();
         Ok(ways.settle(Self::in_query(parts.uri.query().unwrap_or_default())))
     }
 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, SET_COOKIE, X_FRAME_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, SET_COOKIE, X_FRAME_OPTIONS};
 use http::{HeaderMap, Method, Response, StatusCode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,7 @@ use crate::session::cookies::Names;
 use crate::session::cookies::device::{CHALLENGE_LIFETIME, DeviceSpec, Offer, REGISTER};
 use crate::session::{Holding, Settings};
 use crate::web::config::Config;
+use crate::web::errors::SECONDS_AFTER_OUTAGE;
 use crate::web::level::Level;
 use crate::{Error, OpenError, Sealer, Timestamp};
 
@@ -120,7 +121,10 @@ impl Call {
                 .body(String::new()),
             Err(Refusal::Failed(error)) => {
                 tracing::warn!(%error, "could not answer a device");
-                response.status(StatusCode::SERVICE_UNAVAILABLE).body(String::new())
+                response
+                    .status(StatusCode::SERVICE_UNAVAILABLE)
+                    .header(RETRY_AFTER, SECONDS_AFTER_OUTAGE)
+                    .body(String::new())
             }
         };
         response.expect("checked names and base64 are ASCII")

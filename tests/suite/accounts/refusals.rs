@@ -10,7 +10,7 @@ use axum::routing::{any, get, post};
 use axum::{Form, Json, Router};
 use http::Response;
 use sealstore::state::{Flows, Lockout};
-use sealstore::web::{Browser, ClientLayerBuilder};
+use sealstore::web::{Browser, ClientLayerBuilder, StoreConfig};
 use sealstore::{Error, Guard, PassiveSession, PeekedSession, Refusal, ReturnTo, SignedIn};
 
 use super::*;
@@ -122,6 +122,23 @@ async fn a_caller_the_sign_in_page_and_the_application_can_tell_the_causes_apart
 }
 
 #[tokio::test]
+async fn a_user_from_a_session_in_any_store_makes_the_page_private() {
+    let mut browser = TestBrowser::new().unwrap();
+    let layer = ClientLayer::builder(browser.sealer().clone()).store(StoreConfig::session("own"));
+    let page = async |store: sealstore::ClientStore| {
+        let mut session = Sessions::new().load(store, None).await?;
+        if !session.is_signed_in() {
+            session.sign_in("ann").await?;
+        }
+        SignedIn::try_from(session).map(|_| [("cache-control", "public")])
+    };
+    let app = Router::new().route("/", get(page)).layer(layer.build().unwrap());
+    for _ in 0..2 {
+        assert_eq!(browser.get(&app, "/").await.unwrap().headers()["cache-control"], "private");
+    }
+}
+
+#[tokio::test]
 async fn middleware_leaves_activity_to_the_handler() {
     let log = async |session: PeekedSession, request: Request, next: Next| {
         ([("x-user", session.user().unwrap_or("nobody").to_owned())], next.run(request).await)
@@ -182,6 +199,8 @@ async fn the_way_back_has_the_prefix_the_origin_and_the_fragment_that_it_needs()
     let apart = site("https://id.test/", |it| it.served_at("https://a.test/shop")).unwrap();
     let listing = site("/login", |it| it.allow_return_to("https://app.test")).unwrap();
     let routed = site("/app#/login", |it| it).unwrap();
+    let outer = ClientLayer::builder(browser.sealer().clone()).store(StoreConfig::session("s"));
+    let nested = listing.clone().layer(outer.served_at("/shop").build().unwrap());
     let form = ("referer", "https://a.test/shop/item?1");
     let foreign = ("sec-fetch-site", "same-site");
     for (app, request, headers, expected) in [
@@ -195,6 +214,14 @@ async fn the_way_back_has_the_prefix_the_origin_and_the_fragment_that_it_needs()
             &[PAGE, foreign, ("referer", "https://app.test/")],
             "/login?next=https%3A%2F%2Fapp.test%2F",
         ),
+        (&apart, "POST /cart", &[PAGE], "https://id.test/?next=https%3A%2F%2Fa.test%2Fshop%2F"),
+        (
+            &behind,
+            "POST /cart",
+            &[PAGE, ("referer", "https://a.test/")],
+            "/shop/login?next=%2Fshop%2F",
+        ),
+        (&nested, "GET /cart", &[PAGE], "/login?next=%2Fshop%2Fcart"),
         (&routed, "GET /cart", &[PAGE], "/app?next=%2Fcart#/login"),
     ] {
         assert_eq!(send(&mut browser, app, request, headers).await.headers()["location"], expected);

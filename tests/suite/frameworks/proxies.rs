@@ -81,7 +81,7 @@ async fn stray_cookies_stop_nothing_and_go_in_time() {
         }
     }
     let mut jar = Jar(kinds[0].iter().map(|name| (name.clone(), "x".into())).collect());
-    for script in ["in=ann", "out", "in=ann", "out"] {
+    for script in ["in=ann", "out"].repeat(3) {
         jar.call(nginx.port, "POST /act", script).await;
     }
     assert!(!kinds[0].iter().any(|name| jar.0.contains_key(name)));
