@@ -169,6 +169,12 @@ impl<'a> World<'a> {
 
     async fn register(&mut self, who: usize, node: usize) {
         let now = self.now();
+        // A copy from before this moment is one that the device's key must shut out.
+        if self.percent(10) {
+            let thief = (who + 1) % CLIENTS;
+            self.clients[thief] = self.clients[who].copy();
+            self.log(thief, format!("has copied browser {who}"));
+        }
         let client = &mut self.clients[who];
         let offer = client.offer.take().unwrap();
         let has_registered = client.register(&self.service.nodes[node].0, &offer, now).await;
