@@ -1,9 +1,19 @@
-//! Periodic work that ends with its owner.
+//! Work that goes by elapsed time: periodic jobs, deadlines, and a check on the clock.
 
+use std::pin::pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use crate::{Error, Result};
+use futures_util::future::poll_immediate;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+use crate::clock::{CLOCK_MARGIN, DAY};
+use crate::{Error, Result, Timestamp};
+
+/// How long a call that ends sessions or tokens may take, by default.
+pub(crate) const ENDING_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A thread that repeats a job until this handle is dropped. It needs no async runtime.
 pub(crate) struct Ticker {
@@ -59,5 +69,53 @@ impl Outage {
             metrics::counter!("sealstore_background_failures_total", "work" => work).increment(1);
         }
         outcome.ok()
+    }
+}
+
+/// Gives `work` up after `limit`. Work that never waits needs no timer, and other runtimes have none.
+pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut work = pin!(work);
+    if let Some(outcome) = poll_immediate(&mut work).await {
+        return outcome;
+    }
+    if Handle::try_current().is_err() {
+        return work.await;
+    }
+    let late = |_| Error::Unavailable(format!("the store was too slow or too busy for {limit:?}"));
+    tokio::time::timeout(limit, work).await.map_err(late)?
+}
+
+/// The time by which things may be deleted. A clock that jumps ahead is believed only once it has
+/// stayed there for a day, since nothing brings back what a wrong clock has deleted.
+pub(crate) struct SteadyTime(Mutex<Believed>);
+
+struct Believed {
+    time: Timestamp,
+    at: Instant,
+    doubted_since: Option<Instant>,
+}
+
+impl Believed {
+    fn new(time: Timestamp) -> Self {
+        Self { time, at: Instant::now(), doubted_since: None }
+    }
+}
+
+impl SteadyTime {
+    pub(crate) fn starting_at(time: Timestamp) -> Self {
+        Self(Mutex::new(Believed::new(time)))
+    }
+
+    /// `now`, or what the time would be without a jump.
+    pub(crate) fn believe(&self, now: Timestamp) -> Timestamp {
+        let mut believed = self.0.lock();
+        let expected = believed.time + believed.at.elapsed();
+        if now > expected + CLOCK_MARGIN
+            && believed.doubted_since.get_or_insert_with(Instant::now).elapsed() < DAY
+        {
+            return expected;
+        }
+        *believed = Believed::new(now);
+        now
     }
 }

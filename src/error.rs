@@ -85,8 +85,9 @@ pub enum Error {
     #[error("this has been used before")]
     Replayed,
 
-    /// There were too many failed attempts.
-    #[error("locked after too many failed attempts")]
+    /// There were too many attempts: failed ones at a [`Lockout`](crate::state::Lockout), or
+    /// [sign-ins](crate::state::Sessions::limit_sign_ins).
+    #[error("locked after too many attempts")]
     #[non_exhaustive]
     Locked {
         /// When the lock ends.
@@ -157,6 +158,9 @@ impl Error {
             Self::Corrupt(why) => Self::Corrupt(why.clone()),
             Self::Config(why) => Self::Config(why.clone()),
             Self::Unsupported(why) => Self::Unsupported(why.clone()),
+            Self::TooLarge { what, size, limit } => {
+                Self::TooLarge { what, size: *size, limit: *limit }
+            }
             other => Self::Unavailable(other.to_string()),
         }
     }

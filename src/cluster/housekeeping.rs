@@ -13,6 +13,7 @@ use super::NodeState;
 use super::membership::Membership;
 use super::registry::{LEADER, NodeRecord};
 use crate::background::Outage;
+use crate::clock::CLOCK_MARGIN;
 use crate::{Error, Result, StorageExt};
 
 pub(super) async fn stand_for_leader(node: Arc<Membership>) {
@@ -96,7 +97,13 @@ async fn review(node: &Membership) -> Result<()> {
             continue;
         };
         let silence = now.since(record.value.checked_in);
-        if record.value.state == NodeState::Down {
+        if record.value.checked_in > now + CLOCK_MARGIN {
+            // Its clock was ahead. If it has died, it would look alive until that time came.
+            let lead = record.value.checked_in.since(now);
+            let silent_at = record.value.silent_at - lead;
+            let corrected = NodeRecord { checked_in: now, silent_at, ..record.value };
+            registry.write(&id, &corrected, Some(record.version)).await?;
+        } else if record.value.state == NodeState::Down {
             if settings.remove_after.is_some_and(|limit| silence >= limit) {
                 registry.remove_unchanged(&id, record.version).await?;
             }

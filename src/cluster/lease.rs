@@ -1,5 +1,6 @@
 //! Locks that expire.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,10 +14,11 @@ use tokio::time::Instant;
 use crate::background::check_interval;
 use crate::encoding::to_json;
 use crate::storage::eviction::refuse_eviction;
-use crate::storage::{Record, check_context, replace};
+use crate::storage::{Record, Version, check_context, replace};
 use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 
 const CONTEXT: &str = crate::storage::contexts::LEASES;
+const MAX_WATCHED: usize = 1024;
 
 /// Cluster-wide locks, each with an expiry and a fencing token.
 ///
@@ -40,6 +42,8 @@ const CONTEXT: &str = crate::storage::contexts::LEASES;
 #[derive(Clone)]
 pub struct Leases {
     store: Arc<dyn ServerStorage>,
+    /// Leases that end too far ahead, each with its version and when that was first seen.
+    watched: Arc<Mutex<HashMap<String, (Version, Instant)>>>,
 }
 
 /// It outlives the lease, so that the next token is higher.
@@ -48,17 +52,23 @@ struct Stored {
     holder: String,
     token: u64,
     expires: Timestamp,
+    /// Its duration. Earlier releases do not write it.
+    #[serde(default)]
+    millis: Option<u64>,
 }
 
 impl Leases {
     /// Leases in `store`, which must not evict.
     pub fn new(store: impl ServerStorage + 'static) -> Result<Self> {
         let store = refuse_eviction(store, "a cluster", "")?;
-        Ok(Self { store })
+        Ok(Self { store, watched: Arc::default() })
     }
 
     /// Takes the lease `name` for `duration`, unless it is held. `holder` is only a label. Both
     /// are 1 to 255 characters.
+    ///
+    /// If the holder's clock was ahead, its lease is free once calls on this `Leases` have seen no
+    /// renewal for a whole duration.
     pub async fn acquire(
         &self,
         name: &str,
@@ -69,13 +79,18 @@ impl Leases {
         check_context(holder)?;
         let old = self.store.read_json::<Stored>(CONTEXT, name).await?;
         let (started, now) = (Instant::now(), self.store.now());
-        if old.as_ref().is_some_and(|old| old.value.expires > now) {
+        if let Some(old) = &old
+            && old.value.expires > now
+            && !self.is_abandoned(name, old, duration)
+        {
             return Ok(None);
         }
         // It keeps up with the clock, so that it also rises after the store has lost the record.
         let token =
             old.as_ref().map_or(0, |old| old.value.token.saturating_add(1)).max(now.as_millis());
-        let stored = to_json(&Stored { holder: holder.into(), token, expires: now + duration })?;
+        let millis = Some(duration.as_millis() as u64);
+        let expires = now + duration;
+        let stored = to_json(&Stored { holder: holder.into(), token, expires, millis })?;
         let won =
             replace(&self.store, CONTEXT, name, &stored, None, old.map(|old| old.version)).await?;
         let renewed = Mutex::new(Some((started, now)));
@@ -86,6 +101,28 @@ impl Leases {
             duration,
             renewed,
         }))
+    }
+
+    /// Whether its holder has stopped, by elapsed time alone. A holder that has not renewed for a
+    /// whole duration has given the lease up, whatever its clock says.
+    fn is_abandoned(&self, name: &str, lease: &Record<Stored>, asked_for: Duration) -> bool {
+        // All nodes take the library's own leases for the same duration.
+        let usual = name.starts_with("sealstore.").then_some(asked_for);
+        let duration = lease.value.millis.map(Duration::from_millis).or(usual);
+        let mut watched = self.watched.lock();
+        let Some(duration) = duration.filter(|&it| lease.value.expires > self.store.now() + it)
+        else {
+            watched.remove(name);
+            return false;
+        };
+        if watched.len() >= MAX_WATCHED {
+            watched.clear();
+        }
+        let seen = watched.entry(name.into()).or_insert_with(|| (lease.version, Instant::now()));
+        if seen.0 != lease.version {
+            *seen = (lease.version, Instant::now());
+        }
+        seen.1.elapsed() >= duration
     }
 
     /// The label of whoever holds the lease `name`.

@@ -80,7 +80,7 @@ impl Notices {
     pub(super) async fn publish(&self, topic: &str, message: &str) -> Result<()> {
         check_label("a topic", topic, MAX_TOPIC)?;
         Error::check_size("a notice", message.len(), MAX_MESSAGE)?;
-        self.feed.publish(format!("{topic} {message}")).await
+        self.feed.publish(vec![format!("{topic} {message}")]).await
     }
 
     /// The first call gives `start` the work of listening.

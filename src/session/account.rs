@@ -5,6 +5,7 @@ use super::handle::Session;
 use super::info::Device;
 use super::reason::Reason;
 use super::sign_in::SignIn;
+use super::signing::Whose;
 use super::watch::Watch;
 #[cfg(doc)]
 use crate::Error;
@@ -39,7 +40,7 @@ impl Session {
     /// # }
     /// ```
     pub async fn sign_in_with(&mut self, sign_in: SignIn<'_>) -> Result<()> {
-        let found = Box::pin(self.turn().await.sign_in(sign_in)).await?;
+        let found = self.in_time(self.turn().await.sign_in(sign_in)).await?;
         self.show(Some(found));
         Ok(())
     }
@@ -78,7 +79,7 @@ impl Session {
     #[doc(alias("2fa", "mfa", "second_factor"))]
     pub async fn begin_sign_in(&mut self, sign_in: SignIn<'_>) -> Result<()> {
         let mut turn = self.turn().await;
-        let outcome = Box::pin(turn.begin_sign_in(sign_in)).await;
+        let outcome = self.in_time(turn.begin_sign_in(sign_in)).await;
         let session = turn.known().map(|known| known.session.clone());
         drop(turn);
         self.show(session);
@@ -96,7 +97,7 @@ impl Session {
     /// It fails with [`Error::NotSignedIn`] if nothing is pending. With a revocation list or sessions
     /// on a server, only one call can succeed, also among copies of the cookies.
     pub async fn finish_sign_in(&mut self, method: &str) -> Result<()> {
-        let found = Box::pin(self.turn().await.finish_sign_in(method)).await?;
+        let found = self.in_time(self.turn().await.finish_sign_in(method)).await?;
         self.show(Some(found));
         Ok(())
     }
@@ -129,7 +130,7 @@ impl Session {
     /// for another method. As after [`sign_in`](Self::sign_in), a failed write and an error
     /// response take it back, which leaves the user signed out.
     pub async fn reauthenticate(&mut self, method: &str) -> Result<()> {
-        let found = Box::pin(self.turn().await.reauthenticate(method)).await?;
+        let found = self.in_time(self.turn().await.reauthenticate(method)).await?;
         self.show(Some(found));
         Ok(())
     }
@@ -150,7 +151,7 @@ impl Session {
     }
 
     async fn end_others(&mut self, changed_to: Option<&str>) -> Result<()> {
-        let found = Box::pin(self.turn().await.end_others(changed_to)).await?;
+        let found = self.in_time(self.turn().await.end_others(changed_to)).await?;
         self.show(Some(found));
         Ok(())
     }
@@ -168,11 +169,10 @@ impl Session {
     /// Ends one of the user's [`devices`](Self::devices), which may be this one. Any other id gets
     /// [`Error::NotFound`].
     pub async fn sign_out_device(&mut self, id: &str) -> Result<()> {
-        let (own, user) = Box::pin(self.turn().await.signed_in()).await?;
-        if own.id() == id {
-            return self.sign_out().await;
+        if self.in_time(self.turn().await.sign_out_device(id)).await? == Whose::Own {
+            self.show(None);
         }
-        Box::pin(DeviceList::required(&self.viewer.settings, &user, None)?.sign_out(id)).await
+        Ok(())
     }
 
     /// A future for a WebSocket or an event stream, which ends when this session does. With nobody
@@ -207,8 +207,13 @@ impl Session {
     /// It also ends the session under a new id that another request gave it within the last minute.
     #[doc(alias("logout", "flush", "purge", "clear"))]
     pub async fn sign_out(&mut self) -> Result<()> {
-        Box::pin(self.turn().await.sign_out()).await?;
+        self.in_time(self.turn().await.sign_out()).await?;
         self.show(None);
         Ok(())
+    }
+
+    /// The call is boxed, so that a handler's future stays small.
+    fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> impl Future<Output = Result<T>> {
+        Box::pin(self.viewer.settings.in_time(Box::pin(call)))
     }
 }

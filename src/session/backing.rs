@@ -1,12 +1,12 @@
 //! Loading, saving, renewing and ending a session, wherever it is kept.
 
+use futures_util::future::{join, try_join_all};
+
 use super::home::Home;
 use super::lists::Lists;
 use super::model::{Candidate, Claim, OnServer, Place, Snapshot, Stored};
 use super::policy::Policy;
 use super::server::Server;
-use crate::clock::CLOCK_MARGIN;
-use crate::state::revocation::Target;
 use crate::{Result, Timestamp};
 
 #[derive(Clone)]
@@ -22,6 +22,8 @@ pub(super) enum Backing {
 pub(super) enum Refresh {
     /// The store is read only if neither the request nor the cache has the session.
     Nothing,
+    /// The same, and also if the cached copy is due for a renewal. Another node may have made that.
+    IfDue,
     FromStore,
     FromStoreAndAccount,
 }
@@ -73,13 +75,17 @@ impl Backing {
             // Sessions have moved to a server, or from one.
             (_, stored) => return Ok(Err(stored.claim())),
         };
-        if refresh == Refresh::Nothing {
+        if matches!(refresh, Refresh::Nothing | Refresh::IfDue) {
             if let Some(known) = known {
                 return Ok(Ok(known.clone()));
             }
-            // If it is due, another node may have renewed it, which only the store knows.
+            // Only the store knows whether another node has renewed it.
+            let is_good = |copy: &Snapshot| match refresh {
+                Refresh::IfDue => !policy.is_due(&copy.identity, copy.activity, now),
+                _ => now < policy.end(&copy.identity, copy.activity),
+            };
             if let Some(copy) = server.cached(&handle.id, || home.revision(&handle.id), now).await
-                && !policy.is_due(&copy.identity, copy.activity, now)
+                && is_good(&copy)
             {
                 return Ok(Ok(copy));
             }
@@ -154,15 +160,21 @@ impl Backing {
 
     /// Makes a session's id useless on every node, as far as the settings allow.
     pub(super) async fn end(&self, lists: &Lists, claim: &Claim, now: Timestamp) -> Result<()> {
-        if let (Self::Server(server), Place::Server) = (self, claim.place) {
-            return server.delete(&claim.id).await;
-        }
-        let Some(list) = lists.main() else { return Ok(()) };
-        let target = Target::session(&claim.id);
-        // Anyone can make anonymous sessions, so those must not fill the list.
-        if claim.is_anonymous || now >= claim.ends + CLOCK_MARGIN || lists.has(target) {
-            return Ok(());
-        }
-        list.add(target, claim.ends).await
+        let (Self::Server(server), Place::Server) = (self, claim.place) else {
+            return lists.end(claim, now).await;
+        };
+        // A backup can bring the record back. The list is written back by the nodes.
+        let (deleted, listed) = join(server.delete(&claim.id), lists.end(claim, now)).await;
+        deleted.and(lists.through_outage(listed))
+    }
+
+    /// Together, so that they share their writes.
+    pub(super) async fn end_all(
+        &self,
+        lists: &Lists,
+        claims: &[Claim],
+        now: Timestamp,
+    ) -> Result<()> {
+        try_join_all(claims.iter().map(|claim| self.end(lists, claim, now))).await.map(drop)
     }
 }

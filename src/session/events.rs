@@ -49,7 +49,7 @@ pub enum EventKind {
     Ended(Cause),
     /// A request has brought a session that is not valid. A node reports each such session once.
     Refused(Reason),
-    /// A sign-in has failed for the limit, or for what `check_account` said.
+    /// A sign-in has failed for a limit, or for what `check_account` said.
     SignInRefused(Cause),
 }
 
@@ -71,6 +71,8 @@ pub enum Cause {
     AccountDisabled,
     /// The request that signed in has failed or was cancelled, so no browser got the session.
     FailedRequest,
+    /// The [limit](super::Sessions::limit_sign_ins) on how often a user signs in.
+    TooOften,
 }
 
 impl EventKind {
@@ -107,6 +109,7 @@ impl Cause {
             Self::CredentialChanged => "credential_changed",
             Self::AccountDisabled => "account_disabled",
             Self::FailedRequest => "failed_request",
+            Self::TooOften => "too_often",
         }
     }
 }

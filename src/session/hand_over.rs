@@ -1,7 +1,7 @@
 //! The server's part in a sign-in: the new session joins its user's device list, and the sessions
 //! that it replaces end.
 
-use super::device_list::{Admission, DeviceList, Listing};
+use super::device_list::{DeviceList, Listing};
 use super::events::{Cause, EventKind, SessionEvent};
 use super::model::Snapshot;
 use super::replacement::{Earlier, Replacement};
@@ -10,7 +10,6 @@ use super::settings::Settings;
 use super::sign_in::Occasion;
 use super::tries::{Rank, Try};
 use super::withdrawal::UnderWay;
-use crate::state::revocation::Target;
 use crate::storage::Backoff;
 use crate::{Error, Result, Timestamp};
 
@@ -62,13 +61,13 @@ impl HandOver<'_, '_> {
     /// Revokes all of the user's sessions but the new one, if that is asked for and there is a list.
     async fn sweep(&mut self) -> Result<()> {
         let settings = self.settings;
-        let (Some(asker), Some(list)) = (self.replacement.ends_all_others(), settings.lists.main())
-        else {
-            return Ok(());
-        };
-        let is_entitled = || !settings.has_ended(asker, None, self.new.activity.seen);
-        let stamp = list.add_sweeping_if(Target::user(self.replacement.terms.user), is_entitled);
-        self.new = self.new.with_stamp(stamp.await?.ok_or(Error::NotSignedIn)?);
+        let Some(asker) = self.replacement.ends_all_others() else { return Ok(()) };
+        let Some(targets) = settings.lists.targets(&asker.identity) else { return Ok(()) };
+        if settings.has_ended(asker, None, self.new.activity.seen) {
+            return Err(Error::NotSignedIn);
+        }
+        let stamp = settings.lists.end_user_of(&targets).await?;
+        self.new = self.new.with_stamp(stamp.ok_or(Error::NotSignedIn)?);
         Ok(())
     }
 
@@ -162,6 +161,14 @@ impl HandOver<'_, '_> {
             }
             self.under_way.note_replaced(Some(earlier));
             if server.delete_unchanged(earlier).await? {
+                // A sweep has covered it. Otherwise, its successor must not be lost for this.
+                if self.replacement.ends_all_others().is_none() {
+                    let claim = earlier.stored().claim();
+                    let listed = self.settings.lists.end(&claim, self.new.activity.seen).await;
+                    _ = listed.inspect_err(
+                        |error| tracing::warn!(%error, "could not revoke a replaced session"),
+                    );
+                }
                 return Ok(Handed::Over);
             }
 
@@ -189,18 +196,15 @@ impl HandOver<'_, '_> {
 
     async fn end_claims_except(&self, spared: Option<&str>) -> Result<()> {
         let Settings { backing, lists, .. } = self.settings;
-        for claim in &self.replacement.survey.claims {
-            if Some(&*claim.id) != spared {
-                backing.end(lists, claim, self.new.activity.seen).await?;
-            }
-        }
-        Ok(())
+        let mut claims = self.replacement.survey.claims.clone();
+        claims.retain(|claim| Some(&*claim.id) != spared);
+        backing.end_all(lists, &claims, self.new.activity.seen).await
     }
 
     fn replaced_ids(&self) -> Vec<&str> {
         let claimed = self.replacement.survey.claims.iter().map(|claim| &*claim.id);
         let tried = self.earlier_tries.iter().map(|earlier| &*earlier.id);
-        claimed.chain(tried).chain(self.replacement.ends_all_others().map(Snapshot::id)).collect()
+        claimed.chain(tried).collect()
     }
 
     fn device_list(&self) -> Option<DeviceList<'_>> {
@@ -210,13 +214,10 @@ impl HandOver<'_, '_> {
 
     async fn admit(&self) -> Result<Listing> {
         let Some(list) = self.device_list() else { return Ok(Listing::Unlisted) };
-        let admission = Admission {
-            new: &self.new,
-            label: self.replacement.terms.label,
-            replaces: &self.replaced_ids(),
-            ends_all_others: self.replacement.ends_all_others(),
-        };
-        list.admit(admission).await
+        match self.replacement.ends_all_others() {
+            Some(asker) => list.admit_alone(asker, &self.new).await.map(|()| Listing::Listed),
+            None => list.admit(&self.new, self.replacement.terms.label, &self.replaced_ids()).await,
+        }
     }
 
     /// An entry that stays does no harm, since its session has ended.

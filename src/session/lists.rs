@@ -1,9 +1,10 @@
 //! What the revocation lists say of a session.
 
 use super::judge::{Fact, Standing};
-use super::model::Identity;
+use super::model::{Claim, Identity};
+use crate::clock::CLOCK_MARGIN;
 use crate::state::revocation::{Revocations, Target, Verdict};
-use crate::{Error, Result};
+use crate::{Error, Result, Timestamp};
 
 /// None or one, unless nested layers have one each. A session must stand in all of them.
 #[derive(Clone, Default)]
@@ -89,6 +90,24 @@ impl Lists {
         Ok(())
     }
 
+    /// Revokes one session, if there is a list.
+    pub(super) async fn end(&self, claim: &Claim, now: Timestamp) -> Result<()> {
+        let Some(list) = self.main() else { return Ok(()) };
+        let target = Target::session(&claim.id);
+        // Anyone can make anonymous sessions, so those must not fill the list.
+        if claim.is_anonymous || now >= claim.ends + CLOCK_MARGIN || self.has(target) {
+            return Ok(());
+        }
+        list.add(target, claim.ends).await
+    }
+
+    /// Revokes all sessions of the user whose session asks, unless that one has been revoked itself.
+    /// Returns the stamp for the session that goes on.
+    pub(super) async fn end_user_of(&self, asker: &Targets) -> Result<Option<u64>> {
+        let (Some(list), Some(user)) = (self.main(), asker.user) else { return Ok(None) };
+        list.add_sweeping_for(user, asker.all().to_vec(), asker.stamp).await
+    }
+
     /// The stamp for a session that begins now.
     pub(super) fn stamp_for(&self, user: Option<&str>) -> u64 {
         self.0.iter().map(|list| list.stamp_for(user)).max().unwrap_or(0)
@@ -101,13 +120,14 @@ impl Lists {
 }
 
 impl Targets {
-    fn look_up(&self, list: &Revocations) -> Verdict {
+    /// Each with the stamp after which an entry for it ends the session.
+    fn all(&self) -> [(Target, u64); 3] {
         // A sweep ends only the sessions that began before it.
         let everyone = (Target::everyone(), self.stamp);
-        let session = (self.session, 0);
-        match self.user {
-            Some(user) => list.judge(&[everyone, session, (user, self.stamp)], Some(self.stamp)),
-            None => list.judge(&[everyone, session], Some(self.stamp)),
-        }
+        [everyone, (self.session, 0), self.user.map_or(everyone, |user| (user, self.stamp))]
+    }
+
+    fn look_up(&self, list: &Revocations) -> Verdict {
+        list.judge(&self.all(), Some(self.stamp))
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::model::{Activity, Identity};
 use crate::Timestamp;
+use crate::background::ENDING_TIMEOUT;
 use crate::clock::{CLOCK_MARGIN, HOUR, MINUTE};
 
 #[derive(Clone, Copy)]
@@ -15,6 +16,10 @@ pub(super) struct Policy {
     pub(super) remembered_idle: Option<Duration>,
     /// How long a sign-in waits for its second step.
     pub(super) pending: Duration,
+    /// How long a call that ends sessions may take.
+    pub(super) ending_timeout: Duration,
+    /// How often one user may sign in, and within what time.
+    pub(super) sign_ins: Option<(u32, Duration)>,
     /// Whether each user has a device list.
     pub(super) lists_devices: bool,
     pub(super) limit: Option<(usize, WhenFull)>,
@@ -42,6 +47,8 @@ impl Policy {
         remember_for: None,
         remembered_idle: None,
         pending: MINUTE.saturating_mul(5),
+        ending_timeout: ENDING_TIMEOUT,
+        sign_ins: None,
         lists_devices: false,
         limit: None,
         proof_lifetime: None,
@@ -52,6 +59,7 @@ impl Policy {
     /// or a visit there would shorten the session for the whole site.
     pub(super) fn around(&self, inner: &Self) -> Self {
         Self {
+            sign_ins: self.sign_ins.or(inner.sign_ins),
             lists_devices: self.lists_devices || inner.lists_devices,
             limit: self.limit.into_iter().chain(inner.limit).min_by_key(|(most, _)| *most),
             inner_idle: [self.inner_idle, inner.inner_idle, Some(inner.idle)]

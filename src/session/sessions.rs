@@ -13,12 +13,14 @@ use super::home::Home;
 use super::info::{Device, SessionInfo};
 use super::lists::Lists;
 use super::loading::Account;
+use super::model::Claim;
 use super::moves;
 use super::policy::WhenFull;
 use super::record_home::RecordHome;
 use super::server::{CacheLimits, Server};
 use super::settings::Settings;
 use super::turn::Renewal;
+use crate::clock::LONGEST_COOKIE;
 use crate::error::BoxError;
 use crate::state::revocation::{Revocations, Target};
 use crate::{Error, Result, ServerStorage, StorageExt, StorageService};
@@ -136,6 +138,25 @@ impl Sessions {
     /// [`list_devices`](Self::list_devices).
     pub fn limit(mut self, sessions: usize, when_full: WhenFull) -> Self {
         self.settings_mut().policy.limit = Some((sessions, when_full));
+        self
+    }
+
+    /// Lets each user sign in `most` times within `period`, on all nodes together. Further sign-ins
+    /// and reauthentications fail with [`Error::Locked`], which is a 429, until `period` has passed.
+    ///
+    /// Every node keeps an entry for each session that is ended early, so set this to keep one client
+    /// from filling the [revocation list](Self::revocations). A sign-out is never refused. It costs a
+    /// sign-in two round trips.
+    pub fn limit_sign_ins(mut self, most: u32, period: Duration) -> Self {
+        self.settings_mut().policy.sign_ins = Some((most, period));
+        self
+    }
+
+    /// How long a call that ends sessions may take, a sign-in included. The default is 30 seconds.
+    ///
+    /// It then fails with [`Error::Unavailable`]. It may have taken effect, and can be repeated.
+    pub fn ending_timeout(mut self, timeout: Duration) -> Self {
+        self.settings_mut().policy.ending_timeout = timeout;
         self
     }
 
@@ -257,22 +278,26 @@ impl Sessions {
     ///
     /// If the session has taken a new id within the last minute, that ends too.
     pub async fn revoke_session(&self, id: &str) -> Result<()> {
-        self.revoke_id(id).await?;
-        for successor in moves::recent_ids(&self.0, id).await? {
-            self.revoke_id(&successor).await?;
-        }
+        let revoking = async {
+            self.revoke_id(id).await?;
+            for successor in moves::recent_ids(&self.0, id).await? {
+                self.revoke_id(&successor).await?;
+            }
+            Ok(())
+        };
+        self.0.in_time(revoking).await?;
         self.report_ended(None, Some(id));
         Ok(())
     }
 
     async fn revoke_id(&self, id: &str) -> Result<()> {
-        match self.0.backing.server() {
-            Some(server) => server.delete(id).await,
-            None => {
-                let list = self.list()?;
-                list.add(Target::session(id), list.end_of_any_session()).await
-            }
-        }
+        let Settings { backing, lists, .. } = &*self.0;
+        let Some(store) = self.0.shared_store() else { return self.list().map(drop) };
+        let now = store.now();
+        // No timeout may be longer than a browser keeps a cookie.
+        let ends = now + LONGEST_COOKIE;
+        let claim = Claim { id: id.into(), ends, place: backing.place(), is_anonymous: false };
+        backing.end(lists, &claim, now).await
     }
 
     /// Ends all of a user's sessions and pending sign-ins so far, whatever timeouts they have.
@@ -281,8 +306,8 @@ impl Sessions {
     pub async fn revoke_user(&self, user: &str) -> Result<()> {
         self.0.check_can_end_all()?;
         match self.0.lists.main() {
-            Some(list) => list.add_sweeping(Target::user(user)).await?,
-            None => DeviceList::required(&self.0, user, None)?.clear().await?,
+            Some(list) => self.0.in_time(list.add_sweeping(Target::user(user))).await?,
+            None => self.0.in_time(DeviceList::required(&self.0, user, None)?.clear()).await?,
         }
         self.report_ended(Some(user), None);
         Ok(())
@@ -294,17 +319,20 @@ impl Sessions {
     /// A session on a server that their list of devices does not hold has ended too, but its record
     /// stays until its idle timeout.
     pub async fn erase_user(&self, user: &str) -> Result<()> {
-        self.revoke_user(user).await?;
-        match DeviceList::of(&self.0, user, None) {
-            // With no list, revoking has done this.
-            Some(devices) if self.0.lists.main().is_some() => devices.clear().await,
-            _ => Ok(()),
-        }
+        let erasing = async {
+            self.revoke_user(user).await?;
+            match DeviceList::of(&self.0, user, None) {
+                // With no list, revoking has done this.
+                Some(devices) if self.0.lists.main().is_some() => devices.clear().await,
+                _ => Ok(()),
+            }
+        };
+        self.0.in_time(erasing).await
     }
 
     /// Ends everyone's sessions so far. It needs a revocation list.
     pub async fn revoke_all(&self) -> Result<()> {
-        self.list()?.add_sweeping(Target::everyone()).await?;
+        self.0.in_time(self.list()?.add_sweeping(Target::everyone())).await?;
         self.report_ended(None, None);
         Ok(())
     }
@@ -339,7 +367,9 @@ impl Sessions {
     }
 
     pub(super) fn settings_mut(&mut self) -> &mut Settings {
-        Arc::make_mut(&mut self.0)
+        let settings = Arc::make_mut(&mut self.0);
+        settings.admissions = Arc::default();
+        settings
     }
 
     fn list(&self) -> Result<&Revocations> {

@@ -4,18 +4,22 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Semaphore;
+
 use super::backing::Backing;
 use super::cookies::{Extras, Names};
-use super::events::Events;
+use super::device_list::Admissions;
+use super::events::{Cause, EventKind, Events, SessionEvent};
 use super::judge::{Fact, Facts, Standing, Verdict, judge};
 use super::lists::{Lists, Targets};
 use super::loading::{Account, AccountOf, agreeing};
 use super::model::{Activity, Snapshot};
 use super::policy::Policy;
 use super::server::CacheLimits;
+use crate::background::{check_interval, within};
 use crate::clock::{DAY, HOUR, SECOND};
 use crate::cookies::CookieSpec;
-use crate::state::check_lifetime;
+use crate::state::{Lockout, check_lifetime};
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most sessions on one user's device list.
@@ -33,6 +37,17 @@ pub(crate) struct Settings {
     pub(super) events: Events,
     /// The policies of other layers. They only decide whether a request may use a session.
     pub(super) stricter: Vec<Policy>,
+    /// One caller admits for all, so only equal settings may share these.
+    pub(super) admissions: Arc<Admissions>,
+    pub(super) reads: Arc<Reads>,
+}
+
+/// The turns in which waiting connections read the store. After an outage thousands want to, and
+/// they must not crowd out requests.
+pub(super) struct Reads {
+    /// For a session that the news has named.
+    pub(super) urgent: Semaphore,
+    pub(super) routine: Semaphore,
 }
 
 impl Settings {
@@ -46,6 +61,8 @@ impl Settings {
             account: None,
             events: Events::default(),
             stricter: Vec::new(),
+            admissions: Arc::default(),
+            reads: Arc::new(Reads { urgent: Semaphore::new(16), routine: Semaphore::new(4) }),
         }
     }
 
@@ -78,6 +95,8 @@ impl Settings {
             },
             events: self.events.within(&outer.events),
             stricter: [&[other.policy], &*self.stricter, &*outer.stricter].concat(),
+            admissions: self.admissions.within(&outer.admissions),
+            reads: outer.reads.clone(),
         }))
     }
 
@@ -123,6 +142,30 @@ impl Settings {
     /// The same for its credential alone.
     pub(super) async fn credential(&self, user: &str) -> Result<Option<String>> {
         Ok(self.account_of(user).await?.map(|account| account.credential))
+    }
+
+    /// Runs a call that ends sessions, and gives it up at the deadline.
+    pub(super) async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        match self.shared_store() {
+            Some(_) => within(self.policy.ending_timeout, call).await,
+            None => call.await,
+        }
+    }
+
+    /// Fails with [`Error::Locked`] if the user has signed in too often. Each session costs the
+    /// revocation list one entry at most, so this also limits those.
+    pub(super) async fn count_sign_in(&self, user: &str) -> Result<()> {
+        let (Some((most, window)), Some(store)) = (self.policy.sign_ins, self.shared_store())
+        else {
+            return Ok(());
+        };
+        let count = Lockout::allow_eviction(store.clone()).named("sealstore-sign-ins")?;
+        let outcome = count.limits(most, window, window)?.attempt(user).await;
+        if let Err(Error::Locked { .. }) = outcome {
+            let kind = EventKind::SignInRefused(Cause::TooOften);
+            self.events.report(SessionEvent::new(kind, Some(user), None));
+        }
+        self.lists.through_outage(outcome)
     }
 
     /// Fails unless something on record can end all of a user's sessions.
@@ -213,6 +256,16 @@ impl Settings {
                 return refuse("a limit on a user's sessions needs `list_devices` or `on_server`");
             }
         }
+        if let Some((most, window)) = policy.sign_ins {
+            check_lifetime("the period of `limit_sign_ins`", window)?;
+            if most == 0 {
+                return refuse("`limit_sign_ins` must allow one sign-in");
+            }
+            if self.shared_store().is_none() {
+                return refuse("`limit_sign_ins` needs `revocations` or `on_server` to count in");
+            }
+        }
+        check_interval("ending timeout", policy.ending_timeout)?;
         if !(SECOND..=HOUR).contains(&policy.pending) {
             return refuse("a sign-in can be pending for 1 second to 1 hour");
         }

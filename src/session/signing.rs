@@ -17,6 +17,13 @@ use crate::state::check_name;
 use crate::storage::UnknownKey;
 use crate::{Error, Result};
 
+/// Which session a call has ended.
+#[derive(PartialEq)]
+pub(super) enum Whose {
+    Own,
+    AnotherDevices,
+}
+
 impl Turn<'_> {
     pub(super) async fn sign_in(&mut self, terms: SignIn<'_>) -> Result<Snapshot> {
         let credential = self.check_sign_in(terms).await?;
@@ -30,6 +37,7 @@ impl Turn<'_> {
         credential: Option<String>,
         finishes: Option<&Pending>,
     ) -> Result<Snapshot> {
+        self.settings.count_sign_in(terms.user).await?;
         let mut survey = self.survey().await?;
         let tries = Tries::of(self.settings, self.home, &survey.claims, terms.user).await?;
         let successors = moves::successors(self.settings, &survey.claims).await;
@@ -54,6 +62,7 @@ impl Turn<'_> {
         let terms = SignIn::new(&user).remember(remember).method(method);
         self.check_terms(terms)?;
         let credential = self.credential(&user, |it| began_with(&session, it)).await?;
+        self.settings.count_sign_in(&user).await?;
         let id = moves::begin(self.settings, &session).await?;
         let survey = self.survey().await?;
         let tries = Tries::of(self.settings, self.home, &survey.claims, &user).await?;
@@ -113,13 +122,10 @@ impl Turn<'_> {
         let settings = self.settings;
         let survey = self.home.survey(settings.backing.place()).await?;
         let now = self.now();
-        for claim in &survey.claims {
-            settings.backing.end(&settings.lists, claim, now).await?;
-        }
+        settings.backing.end_all(&settings.lists, &survey.claims, now).await?;
         // In this order a move that is under way either fails, or is on record by now.
-        for successor in moves::successors(settings, &survey.claims).await? {
-            settings.backing.end(&settings.lists, &successor, now).await?;
-        }
+        let successors = moves::successors(settings, &survey.claims).await?;
+        settings.backing.end_all(&settings.lists, &successors, now).await?;
         if settings.shared_store().is_some() {
             UnknownKey::refuse(survey.unknown_key)?;
         }
@@ -148,6 +154,15 @@ impl Turn<'_> {
         self.current.progress.note_sign_out();
         self.current.unsent.forget();
         Ok(())
+    }
+
+    pub(super) async fn sign_out_device(&mut self, id: &str) -> Result<Whose> {
+        let (own, user) = self.signed_in().await?;
+        if own.id() == id {
+            return self.sign_out().await.map(|()| Whose::Own);
+        }
+        DeviceList::required(self.settings, &user, None)?.sign_out(id).await?;
+        Ok(Whose::AnotherDevices)
     }
 
     /// The request's session, which must still be valid, and its user.

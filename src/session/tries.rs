@@ -201,7 +201,7 @@ impl Tries {
     /// Whether all of the user's sessions have been ended since `inheritance` was left.
     async fn is_cut(&self, settings: &Settings, inheritance: &Inheritance) -> Result<bool> {
         let Some(list) = DeviceList::of(settings, &self.user, None) else { return Ok(false) };
-        Ok(list.cut().await?.is_some_and(|cut| cut + INHERITS_FOR >= inheritance.until))
+        Ok(list.last_cut().await?.is_some_and(|cut| cut + INHERITS_FOR >= inheritance.until))
     }
 
     pub(super) async fn is_alive(&self, settings: &Settings, earlier: &Try) -> Result<bool> {

@@ -90,7 +90,7 @@ impl Turn<'_> {
     /// When all of the user's sessions were last ended, if no revocation list says so.
     async fn cut(&self, user: &str) -> Result<Option<Timestamp>> {
         match DeviceList::of(self.settings, user, None) {
-            Some(list) if self.settings.lists.main().is_none() => list.cut().await,
+            Some(list) if self.settings.lists.main().is_none() => list.last_cut().await,
             _ => Ok(None),
         }
     }

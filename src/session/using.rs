@@ -22,9 +22,14 @@ impl Turn<'_> {
     ) -> Result<Option<Snapshot>> {
         self.state.is_passive |= renewal == Renewal::Never;
         let now = self.now();
+        let renews = renewal == Renewal::IfDue && !self.state.is_passive;
+        // An inner layer's timeout may have passed by a cached copy, and not by the record.
+        let needs_activity = renews || !self.stricter.is_empty();
+        let refresh =
+            if needs_activity && refresh == Refresh::Nothing { Refresh::IfDue } else { refresh };
         let mut found = self.find(refresh, now).await?;
         if let Some(Found { candidate, session, .. }) = &mut found {
-            if renewal != Renewal::IfDue || self.state.is_passive {
+            if !renews {
                 self.home.note_seen(&self.settings.policy, *candidate, session, now);
             } else {
                 match self.renew(*candidate, session, now).await {
@@ -86,8 +91,7 @@ impl Turn<'_> {
             Err(Reason::None) => {}
             Err(reason) => return Ok(reason),
         }
-        let Look::Refused(refusal) =
-            self.look(Candidate::Main, Refresh::Nothing, self.now()).await?
+        let Look::Refused(refusal) = self.look(Candidate::Main, Refresh::IfDue, self.now()).await?
         else {
             return Ok(Reason::None);
         };
@@ -125,6 +129,15 @@ impl Turn<'_> {
             Box::pin(self.load(Refresh::Nothing, Renewal::IfDue)).await?;
         }
         let Settings { policy, backing, .. } = self.settings;
+        // A passive write stores the expiry that it has read, and a cached one may be out of date.
+        let is_due =
+            |it: &Known| policy.is_due(&it.session.identity, it.session.activity, self.now());
+        if self.state.is_passive
+            && self.settings.cache.is_some()
+            && self.known().is_some_and(is_due)
+        {
+            Box::pin(self.load(Refresh::FromStore, Renewal::Never)).await?;
+        }
         let mut backoff = Backoff::default();
         loop {
             let Some(known) = self.known() else {

@@ -4,19 +4,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::device_list::DeviceList;
 use super::judge::{Facts, Verdict, judge};
 use super::model::{Activity, Snapshot};
-use super::server::{Moment, Server};
-use super::settings::Settings;
+use super::server::{Moment, News, Server};
+use super::settings::{Reads, Settings};
+use crate::clock::MINUTE;
 use crate::encoding::digest_key;
 use crate::{Clock, Result};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// How long a connection outlasts a store that does not answer.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A node can die between deleting a session and telling the others.
+const ASK_ANYWAY_EVERY: Duration = MINUTE.saturating_mul(10);
 
 pub(super) struct Watch {
     settings: Arc<Settings>,
@@ -26,7 +30,9 @@ pub(super) struct Watch {
     /// What is on record, if anything is.
     activity: Option<Activity>,
     /// When the store was last asked about this session.
-    asked: Option<Moment>,
+    asked: Option<Instant>,
+    /// The point in the news up to which its answer is known to stand.
+    quiet_until: Moment,
 }
 
 impl Watch {
@@ -38,6 +44,7 @@ impl Watch {
             session,
             activity: None,
             asked: None,
+            quiet_until: 0,
         }
     }
 
@@ -94,18 +101,33 @@ impl Watch {
     /// `None` if the session is over, or else the age of the news that it is not.
     async fn look_on_server(&mut self, server: &Server) -> Result<Option<Duration>> {
         let age = server.endings.refresh().await;
-        if self.seems_idle() || !self.asked.is_some_and(|at| server.endings.is_quiet(&self.key, at))
-        {
-            // After a gap in the news this can be a long queue, and that is no outage.
-            let Ok(Ok(_turn)) = timeout(LOOK_EVERY, server.endings.turns.acquire()).await else {
+        let moment = server.endings.moment();
+        let mut news = server.endings.since(&self.key, self.quiet_until);
+        // A session that is not listed keeps its record when all of its user's sessions end.
+        let user = self.session.user().unwrap_or_default();
+        let may_be_cut = !self.session.is_listed() && self.settings.lists.main().is_none();
+        if may_be_cut {
+            news = news.max(server.endings.since(&Server::cut_key(user), self.quiet_until));
+        }
+        let is_recent = self.asked.is_some_and(|at| at.elapsed() < ASK_ANYWAY_EVERY);
+        if news != News::Quiet || !is_recent || self.seems_idle() {
+            let Reads { urgent, routine } = &*self.settings.reads;
+            let Some(_turn) = turn_in(if news == News::Named { urgent } else { routine }).await
+            else {
                 return Ok(Some(age));
             };
-            let moment = server.endings.moment();
             let Some(found) = server.read(self.session.id(), self.clock.now()).await? else {
                 return Ok(None);
             };
-            (self.activity, self.asked) = (Some(found.activity), Some(moment));
+            if let Some(list) = DeviceList::of(&self.settings, user, None).filter(|_| may_be_cut)
+                && list.has_cut(&found).await?
+            {
+                return Ok(None);
+            }
+            self.activity = Some(found.activity);
+            self.asked = Some(Instant::now());
         }
+        self.quiet_until = moment;
         Ok((!self.seems_idle()).then_some(age))
     }
 
@@ -114,10 +136,18 @@ impl Watch {
         if let Some(list) = DeviceList::of(&self.settings, user, None)
             && (self.asked.is_none() || self.seems_idle())
         {
+            let Some(_turn) = turn_in(&self.settings.reads.routine).await else {
+                return Ok(Some(Duration::ZERO));
+            };
             // One that has left the list keeps what was known of it.
             self.activity = list.activity(self.session.id()).await?.or(self.activity);
-            self.asked = Some(Moment::default());
+            self.asked = Some(Instant::now());
         }
         Ok((!self.seems_idle()).then_some(Duration::ZERO))
     }
+}
+
+/// The queue can be long, and that is no outage. Between two waits, the connection looks at the news.
+async fn turn_in(queue: &Semaphore) -> Option<SemaphorePermit<'_>> {
+    timeout(LOOK_EVERY, queue.acquire()).await.ok()?.ok()
 }

@@ -78,10 +78,10 @@ impl Withdrawal {
         if let Some(server) = self.settings.backing.server() {
             server.delete(self.new.id()).await?;
         }
-        match self.new.user().and_then(|user| DeviceList::of(&self.settings, user, None)) {
-            Some(list) => list.unlist(&[self.new.id()]).await,
-            None => Ok(()),
-        }
+        let Some(user) = self.new.user() else { return Ok(()) };
+        let Some(list) = DeviceList::of(&self.settings, user, None) else { return Ok(()) };
+        self.settings.admissions.settle(user).await;
+        list.unlist(&[self.new.id()]).await
     }
 
     async fn persist(mut self) {

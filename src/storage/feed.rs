@@ -1,12 +1,12 @@
 //! The latest messages for all nodes, in one record. It exists only while some node listens, so
 //! with no listener a message costs one read.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::batch::{Batcher, Race, Turn};
 use super::contexts::FEEDS;
 use super::{Backoff, ServerStorage, StorageExt, replace};
 use crate::clock::MINUTE;
@@ -27,14 +27,7 @@ const FRAMING: usize = 40;
 pub(crate) struct Feed {
     store: Arc<dyn ServerStorage>,
     key: &'static str,
-    /// Those that wait for their turn go in one write.
-    waiting: Mutex<Vec<Weak<Message>>>,
-    turn: tokio::sync::Mutex<()>,
-}
-
-struct Message {
-    text: String,
-    outcome: OnceLock<Result<()>>,
+    batcher: Batcher<Vec<String>, ()>,
 }
 
 /// Ids are random, so a reader also notices a store that was wiped or restored.
@@ -73,40 +66,37 @@ impl Page {
 
 impl Feed {
     pub(crate) fn new(store: Arc<dyn ServerStorage>, key: &'static str) -> Self {
-        Self { store, key, waiting: Mutex::default(), turn: Default::default() }
+        Self { store, key, batcher: Batcher::default() }
     }
 
-    pub(crate) async fn publish(&self, text: String) -> Result<()> {
-        let own = Arc::new(Message { text, outcome: OnceLock::new() });
-        self.waiting.lock().push(Arc::downgrade(&own));
-        let _turn = self.turn.lock().await;
-        if let Some(outcome) = own.outcome.get() {
-            return outcome.as_ref().map_err(|error| error.again()).copied();
-        }
-        let mut batch = Vec::new();
-        // They stay listed, in case this call is cancelled.
-        self.waiting.lock().retain(|message| {
-            let message = message.upgrade().filter(|it| it.outcome.get().is_none());
-            message.map(|message| batch.push(message)).is_some()
-        });
-        let outcome = self.append(&batch).await;
-        for message in batch {
-            _ = message.outcome.set(outcome.as_ref().map_err(|error| error.again()).copied());
-        }
-        outcome
+    /// The messages go in one write. If they do not fit, every reader learns that it has missed some.
+    pub(crate) async fn publish(&self, messages: Vec<String>) -> Result<()> {
+        self.batcher.submit(messages, |turn| self.append(turn)).await
     }
 
-    async fn append(&self, batch: &[Arc<Message>]) -> Result<()> {
-        let mut backoff = Backoff::default();
-        while let Some(record) = self.store.read_json::<Page>(FEEDS, self.key).await? {
-            let (mut page, now) = (record.value, self.store.now());
-            page.items.extend(batch.iter().map(|it| (rand::random(), now, it.text.clone())));
+    async fn append(&self, mut turn: Turn<'_, Vec<String>, ()>) -> Result<()> {
+        // If the read finds no listener, that holds only for those who called before it.
+        let early = turn.batch(usize::MAX);
+        let read = || self.store.read_json::<Page>(FEEDS, self.key);
+        let mut found = read().await?;
+        while let Some(record) = found {
+            let batch = turn.batch(usize::MAX);
+            let now = self.store.now();
+            let messages = batch.iter().flat_map(|call| &call.item);
+            let mut page = record.value;
+            page.items.extend(messages.map(|text| (rand::random(), now, text.clone())));
             // Only a listener extends its life.
-            if self.write(&mut page, record.expires, Some(record.version)).await? {
-                break;
+            let write = self.write(&mut page, record.expires, Some(record.version));
+            match turn.race(write, read()).await? {
+                Race::Won(_) => {
+                    batch.iter().for_each(|call| call.answer(Ok(())));
+                    turn.rest();
+                    return Ok(());
+                }
+                Race::Lost(fresh) => found = fresh,
             }
-            backoff.wait().await?;
         }
+        early.iter().for_each(|call| call.answer(Ok(())));
         Ok(())
     }
 
@@ -115,11 +105,11 @@ impl Feed {
         page: &mut Page,
         expires: Option<Timestamp>,
         seen: Option<super::Version>,
-    ) -> Result<bool> {
+    ) -> Result<Option<super::Version>> {
         let now = self.store.now();
         page.trim(MAX_BYTES.min(self.store.capabilities().max_value_bytes), now)?;
         let text = to_json(page)?;
-        Ok(replace(&self.store, FEEDS, self.key, &text, expires, seen).await?.is_some())
+        replace(&self.store, FEEDS, self.key, &text, expires, seen).await
     }
 
     /// The messages since `cursor`, or `None` if some have been missed.
@@ -130,7 +120,7 @@ impl Feed {
                 break record;
             }
             let mut page = Page { before: rand::random(), items: Vec::new() };
-            if self.write(&mut page, Some(self.store.now() + LIFETIME), None).await? {
+            if self.write(&mut page, Some(self.store.now() + LIFETIME), None).await?.is_some() {
                 cursor.0 = Some(page.before);
                 return Ok(None);
             }

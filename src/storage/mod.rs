@@ -1,5 +1,6 @@
 //! The [`StorageService`] trait, which every backend implements, and its types.
 
+pub(crate) mod batch;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 pub(crate) mod contexts;

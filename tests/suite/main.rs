@@ -54,3 +54,4 @@ mod sessions;
 mod sso;
 mod state;
 mod values;
+mod weather;

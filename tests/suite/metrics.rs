@@ -69,6 +69,7 @@ async fn the_documented_metrics_are_recorded() {
         "session_events_total event=ended reason=administrator",
         "key_age_seconds",
         "revocation_lag_seconds",
+        "revocation_entries",
     ];
     let of_stores = [
         "store_seconds backend=sqlite operation=read",

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use sqlx::{AssertSqlSafe, SqlSafeStr, SqlStr};
 
+use crate::clock::CLOCK_MARGIN;
 use crate::{Error, Result};
 
 /// The most rows that one statement lists, changes or sweeps.
@@ -54,6 +55,15 @@ impl Dialect {
 
     pub(super) fn value_type(self) -> &'static str {
         if self.is_mysql() { "mediumtext CHARACTER SET utf8mb4" } else { "text" }
+    }
+
+    /// The database's own time, in milliseconds since 1970. It stays the same within a statement.
+    fn now(self) -> &'static str {
+        match self {
+            Self::Sqlite => "strftime('%s', 'now') * 1000",
+            Self::Postgres => "CAST(extract(epoch FROM now()) * 1000 AS bigint)",
+            Self::MySql | Self::MariaDb => "UNIX_TIMESTAMP() * 1000",
+        }
     }
 
     /// A condition that holds on a server which is not a primary.
@@ -147,14 +157,16 @@ impl Statements {
         let (t, dialect) = (table.full, table.dialect);
         let record = format!("value, expires, {VERSION}");
         let guarded = format!("{ONE} AND {LIVE} AND {VERSION} = COALESCE(?, {VERSION})");
+        let margin = CLOCK_MARGIN.as_millis();
+        let old = format!("expires <= ? AND expires <= {} - {margin}", dialect.now());
         // MySQL has no RETURNING, but its reply carries what LAST_INSERT_ID was given. Its
         // INSERT IGNORE would also ignore truncation, so there a conflict comes as an error.
         let (on_conflict, next, returning, reap) = if dialect.is_mysql() {
-            let reap = format!("expires <= ? AND expires <= ? ORDER BY expires LIMIT {BATCH}");
+            let reap = format!("expires <= ? AND {old} ORDER BY expires LIMIT {BATCH}");
             ("", format!("LAST_INSERT_ID({VERSION} + 1)"), "", reap)
         } else {
             // The outer test spares a row that was renewed after the inner query saw it.
-            let batch = format!("SELECT context, id FROM {t} WHERE expires <= ? LIMIT {BATCH}");
+            let batch = format!("SELECT context, id FROM {t} WHERE {old} LIMIT {BATCH}");
             let reap = format!("expires <= ? AND (context, id) IN ({batch})");
             (
                 "ON CONFLICT DO NOTHING",

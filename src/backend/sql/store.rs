@@ -13,6 +13,8 @@ use super::pool::{Expect, Reply, Row, SqlPool};
 use super::schema::{Facts, Inspector};
 use crate::backend::ConnectOptions;
 use crate::backend::remote::Remote;
+use crate::background::SteadyTime;
+use crate::clock::CLOCK_MARGIN;
 use crate::storage::{Backoff, Capabilities, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record, is_live};
 use crate::{Clock, Error, Result, ServerStorage, StorageService, Timestamp};
@@ -24,6 +26,7 @@ pub(super) struct SqlStore {
     pub(super) facts: Facts,
     remote: Remote,
     clock: Clock,
+    steady: SteadyTime,
     /// SQLite takes one writer at a time. A fair queue here spares them polling its lock.
     writer: Option<Mutex<()>>,
 }
@@ -53,7 +56,8 @@ impl SqlStore {
         let facts = inspector.judge(&table).await?;
         let writer = (dialect == Dialect::Sqlite).then(Mutex::default);
         let (sql, clock) = (Statements::new(&table), options.clock.clone());
-        Ok(Self { pool, dialect, sql, facts, remote, clock, writer })
+        let steady = SteadyTime::starting_at(clock.now());
+        Ok(Self { pool, dialect, sql, facts, remote, clock, steady, writer })
     }
 
     fn now(&self) -> Argument<'static> {
@@ -274,7 +278,10 @@ impl StorageService for SqlStore {
     }
 
     async fn reap(&self) -> Result<u64> {
-        let (now, mut total) = ([self.now(); 2], 0);
+        // A node whose clock is behind still needs the rest.
+        let before = self.steady.believe(self.clock.now()) - CLOCK_MARGIN;
+        let now = [time(Some(before)); 2];
+        let mut total = 0;
         loop {
             let removed = self.remote.call("reap", self.change(&self.sql.reap, &now)).await?;
             total += removed;

@@ -18,8 +18,11 @@ pub(super) struct Page {
     pub(super) sessions: Vec<Entry>,
     /// A session that began by then and is not listed has been ended.
     pub(super) cut: Option<Timestamp>,
-    /// When the sessions' own records were last read.
-    pub(super) checked: Option<Timestamp>,
+    /// When a node of an earlier release last read the sessions' own records.
+    checked: Option<Timestamp>,
+    /// Whether it is worth writing.
+    #[serde(skip)]
+    pub(super) has_changed: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -84,6 +87,12 @@ impl Entry {
 impl Page {
     pub(super) fn has(&self, id: &str) -> bool {
         self.sessions.iter().any(|entry| entry.id == id)
+    }
+
+    pub(super) fn update(&mut self, entry: Entry) {
+        if let Some(listed) = self.sessions.iter_mut().find(|it| it.id == entry.id) {
+            *listed = entry;
+        }
     }
 
     /// Ends the sessions so far that it does not list. Each cut is later than the one before.

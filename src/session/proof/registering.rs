@@ -149,7 +149,7 @@ async fn register_on(server: &Server, id: &str, origin: &str, from: Timestamp) -
         notes.proof_from.get_or_insert(from);
         let mut contents = session.contents.editable();
         notes.put(&mut contents)?;
-        let untold = server.endings.prepare(&key);
+        let untold = server.endings.prepare(key.clone());
         if server.write(session.with(contents)).await?.is_some() {
             // The browser must get its proof now, and a failure is told again later.
             _ = untold.tell().await;

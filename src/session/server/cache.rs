@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quick_cache::Weighter;
 
-use super::endings::{Endings, Moment};
+use super::endings::{Endings, Moment, News};
 use crate::clock::MINUTE;
 use crate::session::model::Snapshot;
 use crate::{Error, Result, Timestamp};
@@ -79,8 +79,8 @@ impl Cache {
         let Before(moment, read) = entry.before;
         (entry.session.revision() >= revision
             && (read..read + self.max_age).contains(&now)
-            && endings.is_quiet(&entry.key, moment))
-        .then(|| entry.session.clone())
+            && endings.since(&entry.key, moment) == News::Quiet)
+            .then(|| entry.session.clone())
     }
 
     /// Keeps what the record `key`, of `bytes`, was seen to hold.

@@ -5,10 +5,12 @@ mod endings;
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 pub(super) use self::cache::CacheLimits;
 use self::cache::{Before, Cache};
-use self::endings::Endings;
-pub(super) use self::endings::Moment;
+use self::endings::{Endings, Untold};
+pub(super) use self::endings::{Moment, News};
 use super::model::{Activity, Place, Snapshot};
 use crate::encoding::digest_key;
 use crate::storage::Record;
@@ -18,6 +20,7 @@ use crate::{Error, Result, ServerStorage, StorageExt, Timestamp};
 const BY_SERVICE: &str = crate::storage::contexts::SESSIONS_BY_SERVICE;
 /// The most sessions that one service's id leads to. Beyond that, the oldest is not found by it.
 const MAX_BY_SERVICE: usize = 100;
+const PARALLEL_DELETES: usize = 32;
 
 /// The record keys of sessions, each with the session's end.
 type Index = Vec<(String, Timestamp)>;
@@ -27,12 +30,15 @@ pub(super) struct Server {
     pub(super) store: Arc<dyn ServerStorage>,
     pub(super) endings: Arc<Endings>,
     cache: Option<Arc<Cache>>,
+    /// One call may end hundreds of sessions, and must leave connections to other requests.
+    deletes: Arc<Semaphore>,
 }
 
 impl Server {
     pub(super) fn new(store: Arc<dyn ServerStorage>, cache: Option<CacheLimits>) -> Self {
         let cache = cache.map(|limits| Arc::new(Cache::new(limits)));
-        Self { endings: Arc::new(Endings::new(store.clone())), store, cache }
+        let deletes = Arc::new(Semaphore::new(PARALLEL_DELETES));
+        Self { endings: Arc::new(Endings::new(store.clone())), store, cache, deletes }
     }
 
     /// The revision that follows `last`. They are counted once any node has a cache.
@@ -123,11 +129,10 @@ impl Server {
         let renewed = Snapshot { activity, ..found.clone() };
         if activity.span() == found.activity.span() {
             let key = digest_key([found.id()]);
-            return Ok(self
-                .store
-                .touch(CONTEXT, &key, Some(activity.until))
-                .await?
-                .then_some(renewed));
+            let is_there = self.store.touch(CONTEXT, &key, Some(activity.until)).await?;
+            // A copy would go on showing the earlier deadline.
+            self.cache.as_ref().inspect(|cache| cache.remove(found.id()));
+            return Ok(is_there.then_some(renewed));
         }
         match self.write(renewed).await? {
             // Whoever got in between has renewed it, or ended it.
@@ -138,15 +143,26 @@ impl Server {
 
     pub(super) async fn delete(&self, id: &str) -> Result<()> {
         let key = digest_key([id]);
-        let untold = self.endings.prepare(&key);
+        let turn = self.deletes.acquire().await;
+        let untold = self.endings.prepare(key.clone());
         self.store.delete(CONTEXT, &key, None).await?;
+        drop(turn);
         untold.tell().await
+    }
+
+    /// The key under which the news tells that all of a user's sessions have ended.
+    pub(super) fn cut_key(user: &str) -> String {
+        digest_key(["user", user])
+    }
+
+    pub(super) fn prepare_cut(&self, user: &str) -> Untold<'_> {
+        self.endings.prepare(Self::cut_key(user))
     }
 
     /// Deletes the session unless it has changed or gone since it was read, and says whether it did.
     pub(super) async fn delete_unchanged(&self, found: &Snapshot) -> Result<bool> {
         let key = digest_key([found.id()]);
-        let untold = self.endings.prepare(&key);
+        let untold = self.endings.prepare(key.clone());
         match self.store.delete(CONTEXT, &key, found.version).await {
             Ok(false) | Err(Error::VersionMismatch) => return Ok(false),
             outcome => outcome?,

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
 use std::time::Duration;
 
 use hashbrown::HashSet;
 
 use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
-use super::log::{Head, LONGEST_LEAD, SLACK, Written};
+use super::log::{Head, LONGEST_LEAD, Page, SLACK, Written};
 use super::table::{PARTS, Position, Table};
 use crate::Timestamp;
+use crate::background::SteadyTime;
 use crate::clock::CLOCK_MARGIN;
 use crate::storage::Version;
 
@@ -19,11 +21,14 @@ pub(super) struct LocalCopy {
     pub(super) stamp: u64,
     /// When the last complete read began.
     pub(super) refreshed: Timestamp,
-    /// The latest time by which a survey has gone since the whole log was read.
-    pub(super) surveyed: Timestamp,
+    /// The latest time by which anything was taken for expired since the whole log was read.
+    expired_by: Timestamp,
+    steady: SteadyTime,
     pub(super) cursor: Cursor,
     /// The pages that have been read, from the log's first.
     pub(super) pages: BTreeMap<u64, PageInfo>,
+    /// The pages before a rewind that have yet to be read again.
+    pub(super) unchecked: Range<u64>,
     /// Whether entries may be missing from the log.
     pub(super) needs_survey: bool,
     /// Whether pages may have been replaced since this node read them.
@@ -64,6 +69,15 @@ pub(super) struct Cursor {
 pub(super) struct PageInfo {
     pub(super) entries: usize,
     pub(super) until: Timestamp,
+    hash: u64,
+}
+
+impl PageInfo {
+    fn of(entries: &[Entry]) -> Self {
+        let until = entries.iter().map(|entry| entry.until).max();
+        let until = until.unwrap_or(Timestamp::from_millis(0));
+        Self { entries: entries.len(), until, hash: hash(entries) }
+    }
 }
 
 /// The log has gone back to an earlier state, and may since have given out stamps again.
@@ -85,6 +99,14 @@ fn hash(entries: &[Entry]) -> u64 {
 }
 
 impl Cursor {
+    fn move_to(&mut self, number: u64, page: PageInfo) {
+        self.page = number;
+        self.count = page.entries;
+        self.hash = page.hash;
+        self.until = Some(page.until);
+        self.head = None;
+    }
+
     /// Whether `entries`, which are now at the cursor's page, go on from what was read there.
     pub(super) fn is_continued_by(&self, entries: &[Entry]) -> bool {
         self.count == 0 || entries.get(..self.count).is_some_and(|seen| hash(seen) == self.hash)
@@ -97,7 +119,9 @@ impl LocalCopy {
             table: Table::new(),
             stamp: 0,
             refreshed: now,
-            surveyed: now,
+            expired_by: now,
+            steady: SteadyTime::starting_at(now),
+            unchecked: 0..0,
             cursor: Cursor::default(),
             pages: BTreeMap::new(),
             needs_survey: false,
@@ -118,12 +142,18 @@ impl LocalCopy {
         now.since(self.refreshed).max(self.refreshed.since(now))
     }
 
-    pub(super) fn has_any(&self, targets: &[(Target, u64)], now: Timestamp) -> bool {
-        targets.iter().any(|&(target, since)| {
-            self.table
-                .get(target)
-                .is_some_and(|(entry, _)| entry.stamp > since && entry.until > now)
-        })
+    /// Whether any of the targets was revoked after the stamp that comes with it, or the log has
+    /// lost entries since the stamp of `session`.
+    pub(super) fn ends(
+        &self,
+        targets: &[(Target, u64)],
+        session: Option<u64>,
+        now: Timestamp,
+    ) -> bool {
+        let is_revoked = |&it: &(Target, u64)| {
+            self.table.get(it.0).is_some_and(|(entry, _)| entry.ends(it, now))
+        };
+        targets.iter().any(is_revoked) || session.is_some_and(|stamp| self.loss() > Some(stamp))
     }
 
     /// The stamp below which this node may lack entries.
@@ -131,10 +161,32 @@ impl LocalCopy {
         self.open_loss.filter(|_| self.open_loss != self.can_mend)
     }
 
-    /// The time by which entries may be dropped. It takes a page of writes to move it, so one node
-    /// whose clock is ahead drops nothing that is live.
+    /// The time by which entries may be dropped. It takes a page of writes to move it, and a clock
+    /// that has not just jumped. So one node whose clock is ahead drops nothing that is live.
     pub(super) fn trusted_time(&self, now: Timestamp) -> Timestamp {
+        let now = self.steady.believe(now);
         (Timestamp::from_millis(self.page_stamps[0]) - LONGEST_LEAD).clamp(now - SLACK, now)
+    }
+
+    /// Call it once the log is loaded. A clock that is far beyond the log's last write may be wrong.
+    pub(super) fn doubt_a_late_start(&mut self, now: Timestamp) {
+        let latest = Timestamp::from_millis(self.stamp) + SLACK / 2;
+        self.steady = SteadyTime::starting_at(now.min(latest));
+    }
+
+    pub(super) fn note_expiry_by(&mut self, now: Timestamp) {
+        self.expired_by = self.expired_by.max(now);
+    }
+
+    /// Whether the clock has been ahead, and may have taken live entries for expired.
+    pub(super) fn was_ahead(&self, now: Timestamp) -> bool {
+        self.refreshed.max(self.expired_by) > now + CLOCK_MARGIN && self.cursor.head.is_some()
+    }
+
+    /// Whether `pages` can be relied on. To a clock that is days ahead, live pages seem to be gone.
+    pub(super) fn is_sure_of_pages(&self, now: Timestamp) -> bool {
+        let latest = now.max(self.refreshed).max(self.expired_by);
+        latest <= self.steady.believe(now) + SLACK / 2 && self.unchecked.is_empty()
     }
 
     /// Notes whether this node had read what `head` says is lost. Call it before reading on.
@@ -158,7 +210,7 @@ impl LocalCopy {
         true
     }
 
-    /// The log is not as this node left it. Call it before [`start_over`](Self::start_over).
+    /// The log is not as this node left it. Call it before going back.
     pub(super) fn note_fork(&mut self, head: &Head) {
         tracing::warn!(
             "the store has lost part of the revocation log, which this node will restore"
@@ -173,30 +225,70 @@ impl LocalCopy {
 
     /// Forgets where entries were seen, to read the whole log again.
     pub(super) fn start_over(&mut self, head: &Head) {
+        self.forget_pages_from(0);
+        self.cursor =
+            Cursor { epoch: head.epoch.clone(), page: head.first_page, ..Cursor::default() };
+        self.unchecked = 0..0;
+        (self.needs_rereading, self.is_rereading) = (false, true);
+        self.expired_by = Timestamp::from_millis(0);
+    }
+
+    /// Goes back to the page `number`, which still has these `entries`.
+    pub(super) fn rewind(&mut self, head: &Head, number: u64, entries: &[Entry]) {
+        self.forget_pages_from(number + 1);
+        self.cursor.move_to(number, PageInfo::of(entries));
+        self.unchecked = head.first_page..number;
+    }
+
+    fn forget_pages_from(&mut self, number: u64) {
+        let forgotten = Position::page(number)..Position::WRITTEN;
+        // Those of pages that were let go would count again if the log's first page went back.
+        let first = Position::page(self.cursor.first_page);
         for part in 0..PARTS {
             self.table.sweep(part, |_, position| {
-                if *position != Position::WRITTEN {
+                if forgotten.contains(position) || *position < first {
                     *position = Position::MISSING;
                 }
                 true
             });
         }
-        self.cursor =
-            Cursor { epoch: head.epoch.clone(), page: head.first_page, ..Cursor::default() };
-        (self.pages, self.page_stamps, self.needs_survey) = (BTreeMap::new(), [0; 2], true);
-        (self.needs_rereading, self.is_rereading) = (false, true);
-        self.surveyed = Timestamp::from_millis(0);
+        self.pages.split_off(&number);
+        self.page_stamps = [0; 2];
+        self.needs_survey = true;
+    }
+
+    pub(super) fn remembers(&self, number: u64, entries: &[Entry]) -> bool {
+        self.pages.get(&number).is_some_and(|page| page.hash == hash(entries))
+    }
+
+    /// Takes in the first of the unchecked pages. If it has changed, the whole log is in doubt.
+    pub(super) fn check_page(&mut self, page: Page, now: Timestamp) {
+        let Some(number) = self.unchecked.next() else { return };
+        let is_as_expected = match (self.pages.get(&number), page) {
+            (_, Page::Unreadable(_)) => false,
+            (Some(_), Page::Found(entries)) => self.remembers(number, &entries),
+            (Some(known), Page::Absent) => known.until <= now,
+            // The write that let it go was lost. Its live entries were in that write.
+            (None, page) => {
+                let entries = if let Page::Found(entries) = page { entries } else { Vec::new() };
+                self.pages.insert(number, PageInfo::of(&entries));
+                let is_known =
+                    |it: &Entry| it.until <= now || self.table.stamp(it.target) >= it.stamp;
+                entries.iter().all(is_known)
+            }
+        };
+        self.needs_rereading |= !is_as_expected;
     }
 
     /// Takes in the page `number`, which is the cursor's or the next that is left to read.
     pub(super) fn read_page(&mut self, number: u64, entries: &[Entry], now: Timestamp) {
+        let page = PageInfo::of(entries);
         // The cursor stays where there are entries to know the log by.
         if !entries.is_empty() {
             self.read(number, entries, now);
+            self.cursor.move_to(number, page);
         }
-        let until =
-            entries.iter().map(|entry| entry.until).max().unwrap_or(Timestamp::from_millis(0));
-        if self.pages.insert(number, PageInfo { entries: entries.len(), until }).is_none() {
+        if self.pages.insert(number, page).is_none() {
             let highest =
                 entries.iter().map(|entry| entry.stamp).fold(self.page_stamps[1], u64::max);
             self.page_stamps = [self.page_stamps[1], highest];
@@ -206,8 +298,11 @@ impl LocalCopy {
     /// Takes in the head, after all of its pages.
     pub(super) fn read_head(&mut self, head: &Head, version: Version, now: Timestamp) {
         self.read(head.next_page, &head.entries, now);
+        self.cursor.move_to(head.next_page, PageInfo::of(&head.entries));
+        self.steady.believe(now);
         (self.cursor.first_page, self.cursor.head) = (head.first_page, Some((version, head.stamp)));
         self.pages = self.pages.split_off(&head.first_page);
+        self.unchecked.start = self.unchecked.start.max(head.first_page);
         self.stamp = self.stamp.max(head.stamp);
         if head.next_page >= self.lowest_next_page {
             self.lowest_next_page = 0;
@@ -216,6 +311,7 @@ impl LocalCopy {
     }
 
     fn read(&mut self, number: u64, entries: &[Entry], now: Timestamp) {
+        self.note_expiry_by(now);
         let known = if number == self.cursor.page { self.cursor.count } else { 0 };
         for &entry in entries.iter().skip(known).filter(|entry| entry.until + SLACK > now) {
             match self.fork.filter(|_| self.is_news(entry, now)) {
@@ -223,10 +319,6 @@ impl LocalCopy {
                 None => self.learn(entry, Position::page(number)),
             }
         }
-        let cursor = &mut self.cursor;
-        (cursor.page, cursor.count, cursor.hash, cursor.head) =
-            (number, entries.len(), hash(entries), None);
-        cursor.until = entries.iter().map(|entry| entry.until).max();
     }
 
     fn is_news(&self, entry: Entry, now: Timestamp) -> bool {

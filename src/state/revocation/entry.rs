@@ -66,6 +66,13 @@ pub(super) struct Entry {
     pub(super) until: Timestamp,
 }
 
+impl Entry {
+    /// Whether it revokes `target` for a session that has the stamp `since`.
+    pub(super) fn ends(&self, (target, since): (Target, u64), now: Timestamp) -> bool {
+        self.target == target && self.stamp > since && self.until > now
+    }
+}
+
 impl Serialize for Entry {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         (to_base64(&self.target.0), self.stamp, self.until).serialize(serializer)

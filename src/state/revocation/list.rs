@@ -1,18 +1,20 @@
 //! The revocation list as an application uses it.
 
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
+
 use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
-use super::log::{FULL, Head, Log};
+use super::log::Head;
+use super::proviso::Proviso;
 use super::reader::Reader;
-use super::upkeep::{Upkeep, trim_head};
-use super::writer::{Revocation, Writer};
-use crate::background::{Outage, check_interval};
-use crate::clock::{CLOCK_MARGIN, LONGEST_COOKIE};
+use super::upkeep::Upkeep;
+use super::writer::{Answer, Reached, Revocation, Writer};
+use crate::background::{ENDING_TIMEOUT, within};
+use crate::clock::{CLOCK_MARGIN, LONGEST_COOKIE, SECOND};
 use crate::storage::Backoff;
-use crate::storage::eviction::refuse_eviction;
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most writes that one refresh makes to mend or shorten the log.
@@ -41,22 +43,25 @@ const SWEEP_LEAD: Duration = CLOCK_MARGIN.saturating_add(Duration::from_millis(1
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Revocations(Arc<Inner>);
+pub struct Revocations(pub(super) Arc<Inner>);
 
-struct Inner {
-    reader: Reader,
-    writer: Writer,
+pub(super) struct Inner {
+    pub(super) reader: Reader,
+    pub(super) writer: Writer,
     upkeep: tokio::sync::Mutex<Upkeep>,
-    settings: Settings,
+    /// Starts the background work before its time.
+    pub(super) wake: Arc<Notify>,
+    pub(super) settings: Settings,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Settings {
-    refresh_every: Duration,
-    max_staleness: Duration,
-    ask_every_time: bool,
-    fail_open: bool,
-    allow_eviction: bool,
+pub(super) struct Settings {
+    pub(super) refresh_every: Duration,
+    pub(super) max_staleness: Duration,
+    pub(super) start_timeout: Duration,
+    pub(super) ask_every_time: bool,
+    pub(super) fail_open: bool,
+    pub(super) allow_eviction: bool,
 }
 
 /// What a node can say of a session or a token without waiting.
@@ -70,25 +75,47 @@ pub(crate) enum Verdict {
     Unknown,
 }
 
-impl Revocations {
-    /// Starts a list that is kept in `store`.
-    pub fn builder(store: impl ServerStorage + 'static) -> RevocationsBuilder {
-        let settings = Settings {
-            refresh_every: Duration::from_millis(500),
-            max_staleness: Duration::from_secs(5),
-            ask_every_time: false,
-            fail_open: false,
-            allow_eviction: false,
-        };
-        RevocationsBuilder { store: Arc::new(store), settings }
+impl Inner {
+    /// Give it a reader that has loaded the log.
+    pub(super) fn new(reader: Reader, settings: Settings) -> Self {
+        let mut upkeep = Upkeep::default();
+        upkeep.survey(&reader);
+        let upkeep = upkeep.into();
+        Self { reader, writer: Writer::default(), upkeep, wake: Arc::default(), settings }
     }
 
+    /// Mends and shortens the log, which has just been read.
+    pub(super) async fn keep_up(&self) -> Result<()> {
+        let Self { reader, writer, .. } = self;
+        let mut upkeep = self.upkeep.lock().await;
+        for _ in 0..MAX_STEPS {
+            if !(upkeep.mend(reader, writer).await? || upkeep.shorten(reader, writer).await) {
+                break;
+            }
+            reader.read().await?;
+        }
+        Ok(())
+    }
+
+    /// Makes one write if the store has lost entries, and leaves the rest to the background.
+    async fn begin_mending(&self) {
+        let needs_survey = self.reader.copy.read().needs_survey;
+        if needs_survey && let Ok(mut upkeep) = self.upkeep.try_lock() {
+            _ = upkeep.mend(&self.reader, &self.writer).await;
+            self.wake.notify_one();
+        }
+    }
+}
+
+impl Revocations {
     /// Revokes `id` within `scope`. Both may be of any length.
     ///
     /// `until` is when what it names would have expired anyway. The revocation holds for 5 minutes
     /// past that, for the sake of nodes whose clocks differ.
+    ///
+    /// It gives up after 30 seconds. After an error it may have taken effect, and can be repeated.
     pub async fn revoke(&self, scope: &str, id: &str, until: Timestamp) -> Result<()> {
-        self.add(Target::token(scope, id), until).await
+        within(ENDING_TIMEOUT, self.add(Target::token(scope, id), until)).await
     }
 
     /// Whether `id` is revoked. An error means that this cannot be known.
@@ -112,16 +139,8 @@ impl Revocations {
     /// Brings the copy up to date now, as a readiness probe might, and writes back whatever the
     /// store has lost.
     pub async fn refresh(&self) -> Result<()> {
-        let Inner { reader, writer, upkeep, .. } = &*self.0;
-        reader.read().await?;
-        let mut upkeep = upkeep.lock().await;
-        for _ in 0..MAX_STEPS {
-            if !upkeep.step(reader, writer).await? {
-                break;
-            }
-            reader.read().await?;
-        }
-        Ok(())
+        self.0.reader.read().await?;
+        self.0.keep_up().await
     }
 
     /// Lets [`is_revoked`](Self::is_revoked) answer again, after the log was sealed under a key that
@@ -130,7 +149,7 @@ impl Revocations {
     /// A token whose revocation was lost is then good again. So first wait until such tokens have
     /// expired, or revoke them again. Sessions from before the loss stay ended.
     pub async fn accept_loss(&self) -> Result<()> {
-        let Inner { reader, writer, .. } = &*self.0;
+        let reader = &self.0.reader;
         self.refresh().await?;
         let Some(stamp) = self.loss() else { return Ok(()) };
         let everyone = Entry {
@@ -145,7 +164,6 @@ impl Revocations {
             head.loss = head.loss.filter(|loss| loss.stamp > stamp);
             true
         };
-        let _turn = writer.turn.lock().await;
         if let Some(written) = reader.log.change(reader.stamp(), append).await? {
             reader.wrote(&entries, &written, true);
         }
@@ -159,7 +177,9 @@ impl Revocations {
 
     /// [`add`](Self::add), with no margin for clocks.
     pub(crate) async fn add_exactly(&self, target: Target, until: Timestamp) -> Result<()> {
-        self.write(Revocation { target, until, lead: Duration::ZERO }).await
+        self.write(Revocation { target, until, lead: Duration::ZERO, proviso: None })
+            .await
+            .map(drop)
     }
 
     pub(crate) fn store(&self) -> &Arc<dyn ServerStorage> {
@@ -178,61 +198,56 @@ impl Revocations {
     /// Ends the sessions that `target` has so far, whatever settings and clocks they began under.
     pub(crate) async fn add_sweeping(&self, target: Target) -> Result<()> {
         let until = self.end_of_any_session() + CLOCK_MARGIN;
-        self.write(Revocation { target, until, lead: SWEEP_LEAD }).await
+        self.write(Revocation { target, until, lead: SWEEP_LEAD, proviso: None }).await.map(drop)
     }
 
-    /// [`add_sweeping`](Self::add_sweeping), if `is_entitled` holds by all that the log has until
-    /// then. Returns the stamp of a session that this entry spares and any later one ends.
-    pub(crate) async fn add_sweeping_if(
+    /// [`add_sweeping`](Self::add_sweeping), unless the log by then ends the session that asks, which
+    /// is given as to [`judge`](Self::judge). Returns the stamp of a session that this entry spares
+    /// and any later one ends.
+    pub(crate) async fn add_sweeping_for(
         &self,
         target: Target,
-        is_entitled: impl Fn() -> bool,
+        asker: Vec<(Target, u64)>,
+        asker_stamp: u64,
     ) -> Result<Option<u64>> {
-        let (Inner { reader, writer, .. }, mut backoff) = (&*self.0, Backoff::default());
-        let _turn = writer.turn.lock().await;
+        let proviso = Arc::new(Proviso::new(asker, asker_stamp));
+        // The random part tells this entry from one that another node makes in the same moment.
+        let until = self.end_of_any_session() + CLOCK_MARGIN + SECOND.mul_f64(rand::random());
+        let revocation =
+            Revocation { target, until, lead: SWEEP_LEAD, proviso: Some(proviso.clone()) };
+        let mut backoff = Backoff::default();
         loop {
-            reader.read().await?;
-            let seen = reader.stamp();
-            if !is_entitled() {
-                return Ok(None);
-            }
-            let until = self.end_of_any_session() + CLOCK_MARGIN;
-            let mut entry = Entry { target, stamp: seen, until };
-            let append = |head: &mut Head| {
-                let is_unchanged = head.stamp == seen;
-                entry.stamp = head.next_stamp(self.now() + SWEEP_LEAD);
-                head.entries.push(entry);
-                is_unchanged
-            };
-            if let Some(written) = reader.log.change(seen, append).await? {
-                reader.wrote(&[entry], &written, true);
-                return Ok(Some(entry.stamp));
+            match self.write(revocation.clone()).await? {
+                Answer::Added { stamp, .. } => return Ok(Some(stamp)),
+                Answer::Refused => return proviso.find_own(&self.0.reader).await,
+                Answer::ReadFirst => self.0.reader.read().await?,
             }
             backoff.wait().await?;
         }
     }
 
     /// No timeout may be longer than a browser keeps a cookie.
-    pub(crate) fn end_of_any_session(&self) -> Timestamp {
+    fn end_of_any_session(&self) -> Timestamp {
         self.now() + LONGEST_COOKIE
     }
 
-    async fn write(&self, revocation: Revocation) -> Result<()> {
-        let Inner { reader, writer, upkeep, .. } = &*self.0;
-        let Some(written) = writer.add(reader, revocation).await? else { return Ok(()) };
-        // The background task may be slow to come, and a log that grows must be looked after.
-        let Ok(mut upkeep) = upkeep.try_lock() else { return Ok(()) };
-        let (has_forked, is_due) = {
-            let copy = reader.copy.read();
-            let has_forked =
-                written.epoch != copy.cursor.epoch || written.next_page < copy.cursor.page;
-            (has_forked, written.has_turned && upkeep.is_due(&copy, written.next_page, self.now()))
-        };
-        let is_read = || reader.copy.read().unconfirmed() == 0;
-        if (has_forked || is_due) && (is_read() || reader.read().await.is_ok()) {
-            _ = upkeep.step(reader, writer).await;
+    async fn write(&self, revocation: Revocation) -> Result<Answer> {
+        let Inner { reader, writer, upkeep, wake, .. } = &*self.0;
+        let answer = writer.add(reader, revocation).await?;
+        match answer {
+            // The background task may be slow to come, and a log that grows must be looked after.
+            Answer::Added { head: Reached::NewPage(page), .. } => {
+                let is_due = |it: &Upkeep| it.is_due(&reader.copy.read(), page, self.now());
+                if upkeep.try_lock().is_ok_and(|upkeep| is_due(&upkeep)) {
+                    wake.notify_one();
+                }
+            }
+            Answer::Added { head: Reached::Fork, .. } if reader.read().await.is_ok() => {
+                self.0.begin_mending().await;
+            }
+            _ => {}
         }
-        Ok(())
+        Ok(answer)
     }
 
     /// Whether the target has an entry, by a copy that is fresh enough.
@@ -251,7 +266,7 @@ impl Revocations {
         let copy = self.0.reader.copy.read();
         // Only a stolen key makes a stamp from the future, which would outlast every revocation.
         let horizon = (now + CLOCK_MARGIN * 2).as_millis().max(copy.stamp);
-        if copy.has_any(targets, now) || session.is_some_and(|stamp| copy.loss() > Some(stamp)) {
+        if copy.ends(targets, session, now) {
             Verdict::Ended
         } else if session > Some(horizon) {
             Verdict::Unknown
@@ -292,15 +307,11 @@ impl Revocations {
 
     /// Reads the log for a request. If that shows a loss, it also starts to mend it.
     pub(crate) async fn catch_up(&self) -> Result<()> {
-        let Inner { reader, writer, upkeep, settings } = &*self.0;
-        match reader.read().await {
-            Err(Error::Unavailable(_)) if settings.fail_open => return Ok(()),
+        match self.0.reader.read().await {
+            Err(Error::Unavailable(_)) if self.0.settings.fail_open => return Ok(()),
             outcome => outcome?,
         }
-        let needs_survey = reader.copy.read().needs_survey;
-        if let (true, Ok(mut upkeep)) = (needs_survey, upkeep.try_lock()) {
-            _ = upkeep.step(reader, writer).await;
-        }
+        self.0.begin_mending().await;
         Ok(())
     }
 
@@ -312,85 +323,5 @@ impl Revocations {
 impl fmt::Debug for Revocations {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Revocations").field("settings", &self.0.settings).finish_non_exhaustive()
-    }
-}
-
-/// Sets up [`Revocations`].
-#[must_use]
-pub struct RevocationsBuilder {
-    store: Arc<dyn ServerStorage>,
-    settings: Settings,
-}
-
-impl RevocationsBuilder {
-    /// How often the copy is refreshed. The default is every 500 ms.
-    pub fn refresh_every(mut self, interval: Duration) -> Self {
-        self.settings.refresh_every = interval;
-        self
-    }
-
-    /// The age at which the copy is no longer trusted. A check then asks the store, and fails
-    /// with [`Error::Unavailable`] if that does. The default is 5 seconds.
-    pub fn max_staleness(mut self, limit: Duration) -> Self {
-        self.settings.max_staleness = limit;
-        self
-    }
-
-    /// Asks the store at every check, so that a revocation holds everywhere at once.
-    pub fn ask_every_time(mut self) -> Self {
-        self.settings.ask_every_time = true;
-        self
-    }
-
-    /// Goes on with a stale copy while the store is down, and so misses newer revocations.
-    pub fn fail_open(mut self) -> Self {
-        self.settings.fail_open = true;
-        self
-    }
-
-    /// Accepts a store that may evict. A node that has not seen an evicted entry never will.
-    pub fn allow_eviction(mut self) -> Self {
-        self.settings.allow_eviction = true;
-        self
-    }
-
-    /// Loads the list, and starts a Tokio task that refreshes it until the last clone is dropped.
-    pub async fn start(self) -> Result<Revocations> {
-        let Self { mut store, settings } = self;
-        check_interval("refresh", settings.refresh_every)?;
-        if !settings.allow_eviction {
-            store = refuse_eviction(store, "a revocation list", ", or use `allow_eviction`")?;
-        }
-        let (reader, mut upkeep) = (Reader::new(Log(store)), Upkeep::default());
-        reader.read().await?;
-        upkeep.survey(&reader);
-        let (writer, upkeep) = (Writer::default(), upkeep.into());
-        let list = Revocations(Arc::new(Inner { reader, writer, upkeep, settings }));
-        tokio::spawn(keep_fresh(Arc::downgrade(&list.0), settings.refresh_every));
-        Ok(list)
-    }
-}
-
-impl fmt::Debug for RevocationsBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.settings.fmt(f)
-    }
-}
-
-async fn keep_fresh(list: Weak<Inner>, interval: Duration) {
-    let (mut outage, mut last_head) = (Outage::new("refresh the revocation list"), None);
-    loop {
-        tokio::time::sleep(interval).await;
-        let Some(list) = list.upgrade().map(Revocations) else { return };
-        outage.note(list.refresh().await);
-        let Inner { reader, writer, .. } = &*list.0;
-        let (refreshed, head, entries) = {
-            let copy = reader.copy.read();
-            (copy.refreshed, copy.cursor.head, copy.cursor.count)
-        };
-        metrics::gauge!("sealstore_revocation_lag_seconds").set(list.now().since(refreshed));
-        if std::mem::replace(&mut last_head, head) == head && entries > 4 * FULL {
-            _ = trim_head(reader, writer).await;
-        }
     }
 }

@@ -69,8 +69,17 @@ pub(super) struct Written {
     pub(super) page: Option<Vec<Entry>>,
     pub(super) head: Head,
     pub(super) version: Version,
-    /// How long the successful attempt took.
-    pub(super) took: Duration,
+}
+
+/// A head that has room, and is yet to be written.
+pub(super) struct Draft {
+    /// The entries of the head as it was read, if they must become a page first.
+    pub(super) page: Option<Vec<Entry>>,
+    pub(super) head: Head,
+    /// The version that was read.
+    pub(super) seen: Version,
+    /// That page's number.
+    number: u64,
 }
 
 pub(super) struct Log(pub(super) Arc<dyn ServerStorage>);
@@ -147,61 +156,73 @@ impl Log {
     ) -> Result<Option<Written>> {
         for _ in 0..ATTEMPTS {
             let began = Instant::now();
-            let (mut head, seen) = self.head(known_stamp).await?;
-            let number = head.next_page;
-            let page = (head.entries.len() >= FULL).then(|| std::mem::take(&mut head.entries));
-            head.next_page += u64::from(page.is_some());
-            head.stamp = head.stamp.max(known_stamp);
-            if !edit(&mut head) {
+            let mut draft = self.draft(known_stamp).await?;
+            if !edit(&mut draft.head) {
                 return Ok(None);
             }
-            if let Some(page) = &page {
-                if !self.write_page(&page_key(&head.epoch, number), page, seen, known_stamp).await?
-                {
-                    continue;
-                }
-                // A reader knows by the head's entries that the log has not been rolled back.
-                if head.entries.is_empty() {
-                    head.entries.extend(page.last());
-                }
-            }
-            if let Some(version) =
-                replace(&self.0, CONTEXT, HEAD, &json(&head)?, None, Some(seen)).await?
+            if self.write_page(&draft).await?
+                && let Some(written) = self.write_head(draft).await?
             {
-                return Ok(Some(Written { page, head, version, took: began.elapsed() }));
+                return Ok(Some(written));
             }
             pause(began.elapsed()).await;
         }
         Err(Error::contended())
     }
 
-    /// Makes a page of the entries of the head at `full`. It returns `false` if that has changed.
+    /// Reads the head in order to change it. Write the draft's page, and then its head.
+    pub(super) async fn draft(&self, known_stamp: u64) -> Result<Draft> {
+        let (mut head, seen) = self.head(known_stamp).await?;
+        let number = head.next_page;
+        let page = (head.entries.len() >= FULL).then(|| std::mem::take(&mut head.entries));
+        head.next_page += u64::from(page.is_some());
+        head.stamp = head.stamp.max(known_stamp);
+        Ok(Draft { page, head, seen, number })
+    }
+
+    /// `None` means that the head has changed since the draft was read.
+    pub(super) async fn write_head(&self, draft: Draft) -> Result<Option<Written>> {
+        let Draft { page, mut head, seen, .. } = draft;
+        // A reader knows by the head's entries that the log has not been rolled back.
+        if head.entries.is_empty() {
+            head.entries.extend(page.iter().flatten().last());
+        }
+        let version = replace(&self.0, CONTEXT, HEAD, &json(&head)?, None, Some(seen)).await?;
+        Ok(version.map(|version| Written { page, head, version }))
+    }
+
+    /// Writes the draft's page, if it has one. `false` means that a page is there already.
+    pub(super) async fn create_page(&self, draft: &Draft) -> Result<bool> {
+        self.put_page(draft, None).await
+    }
+
+    /// Makes sure that the draft's page is there. `false` means that the head has changed.
     ///
     /// Writers that race here all saw the same head, so they write the same page. Only after a
     /// rollback can another be there. It stays if it is part of the log, as nodes have read past it.
-    async fn write_page(
-        &self,
-        key: &str,
-        entries: &[Entry],
-        full: Version,
-        known_stamp: u64,
-    ) -> Result<bool> {
-        let (text, mut seen) = (json(&entries)?, None);
-        let expires = entries.iter().map(|entry| entry.until + SLACK).max();
+    pub(super) async fn write_page(&self, draft: &Draft) -> Result<bool> {
+        let mut seen = None;
         for _ in 0..ATTEMPTS {
-            if replace(&self.0, CONTEXT, key, &text, expires, seen).await?.is_some() {
+            if self.put_page(draft, seen).await? {
                 return Ok(true);
             }
-            seen = match self.0.read(CONTEXT, key).await {
-                Ok(Some(record)) if record.value == text => return Ok(true),
+            seen = match self.0.read(CONTEXT, &page_key(&draft.head.epoch, draft.number)).await {
+                Ok(Some(record)) if record.value == json(&draft.page)? => return Ok(true),
                 Ok(record) => record.map(|record| record.version),
                 Err(error) => Some(Version::from_raw(error.lost_version().ok_or(error)?)),
             };
-            if self.head(known_stamp).await?.1 != full {
+            if self.head(draft.head.stamp).await?.1 != draft.seen {
                 return Ok(false);
             }
         }
         Err(Error::contended())
+    }
+
+    async fn put_page(&self, draft: &Draft, seen: Option<Version>) -> Result<bool> {
+        let Some(entries) = &draft.page else { return Ok(true) };
+        let key = page_key(&draft.head.epoch, draft.number);
+        let expires = entries.iter().map(|entry| entry.until + SLACK).max();
+        Ok(replace(&self.0, CONTEXT, &key, &json(entries)?, expires, seen).await?.is_some())
     }
 
     /// Puts the entry that tells of the loss in place of an unreadable page.
@@ -223,7 +244,7 @@ impl Log {
 }
 
 /// Waits for a random part of `longest`, so that nodes which compete for the head fall out of step.
-pub(super) async fn pause(longest: Duration) {
+async fn pause(longest: Duration) {
     let pause = longest.min(SECOND).mul_f64(rand::rng().random());
     // A timer would round a shorter one up.
     if pause >= Duration::from_millis(1) {

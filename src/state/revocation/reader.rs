@@ -9,11 +9,24 @@ use super::copy::LocalCopy;
 use super::entry::{Entry, LOST};
 use super::log::{Head, Log, Loss, Page, SLACK, Written};
 use super::table::Position;
-use crate::clock::CLOCK_MARGIN;
+use crate::clock::{CLOCK_MARGIN, SECOND};
 use crate::storage::Version;
 use crate::{Error, Result, StorageExt, Timestamp};
 
-const PARALLEL_READS: usize = 8;
+pub(super) const PARALLEL_READS: usize = 8;
+
+/// How hard one read of the log tries.
+#[derive(Clone, Copy)]
+struct Effort {
+    parallel_reads: usize,
+    tries_per_page: usize,
+}
+
+impl Effort {
+    /// It leaves most of a store's connections to requests, and reports a failure at once.
+    const WHILE_SERVING: Self = Self { parallel_reads: PARALLEL_READS, tries_per_page: 1 };
+    const AT_START: Self = Self { parallel_reads: 32, tries_per_page: 5 };
+}
 
 pub(super) struct Reader {
     pub(super) log: Log,
@@ -44,9 +57,20 @@ impl Reader {
         let mut last = self.last.lock().await;
         if last.0 <= earlier {
             let number = self.begun.fetch_add(1, SeqCst) + 1;
-            *last = (number, self.read_alone().await.err());
+            *last = (number, self.read_alone(Effort::WHILE_SERVING).await.err());
         }
         last.1.as_ref().map_or(Ok(()), |error| Err(error.again()))
+    }
+
+    /// The first read, before anyone else has the reader. After an error it can go on.
+    pub(super) async fn load(&self) -> Result<()> {
+        self.read_alone(Effort::AT_START).await?;
+        // What was written during a long read must not keep the first requests waiting.
+        if self.copy.read().age(self.now()) > SECOND * 2 {
+            self.read_alone(Effort::AT_START).await?;
+        }
+        self.copy.write().doubt_a_late_start(self.now());
+        Ok(())
     }
 
     /// `is_in_sequence` is `false` if the write has skipped page numbers.
@@ -55,17 +79,21 @@ impl Reader {
         self.copy.write().wrote(own, written, is_in_sequence && is_idle.is_ok(), self.now());
     }
 
-    async fn read_alone(&self) -> Result<()> {
+    async fn read_alone(&self, effort: Effort) -> Result<()> {
         let (began, expected) = (self.now(), self.copy.read().unconfirmed());
         let (head, version) = self.log.head(self.stamp()).await?;
         let first = self.resume(&head, began).await?;
         let (mut loss, numbers) = (head.loss, first..head.next_page);
-        let pages = numbers.clone().map(|number| self.log.page(&head.epoch, number));
-        let mut pages = stream::iter(pages).buffered(PARALLEL_READS).zip(stream::iter(numbers));
+        let pages = numbers.clone().map(|number| self.page(&head, number, effort));
+        let pages = stream::iter(pages).buffered(effort.parallel_reads);
+        let mut pages = pages.zip(stream::iter(numbers));
         while let Some((page, number)) = pages.next().await {
             let entries = match page? {
                 Page::Found(entries) => entries,
-                Page::Absent => Vec::new(),
+                Page::Absent => {
+                    self.copy.write().note_expiry_by(self.now());
+                    Vec::new()
+                }
                 Page::Unreadable(seen) => vec![self.give_up(&head, &mut loss, number, seen).await?],
             };
             self.copy.write().read_page(number, &entries, began);
@@ -76,14 +104,23 @@ impl Reader {
         Ok(())
     }
 
+    async fn page(&self, head: &Head, number: u64, effort: Effort) -> Result<Page> {
+        for _ in 1..effort.tries_per_page {
+            match self.log.page(&head.epoch, number).await {
+                Err(Error::Unavailable(_)) => {}
+                outcome => return outcome,
+            }
+        }
+        self.log.page(&head.epoch, number).await
+    }
+
     /// Checks that the log goes on from the cursor, and returns the first page that is left to read.
     async fn resume(&self, head: &Head, now: Timestamp) -> Result<u64> {
         let (cursor, must_reread) = {
             let mut copy = self.copy.write();
-            // A clock that was ahead has taken live entries for expired.
-            let was_ahead = copy.refreshed.max(copy.surveyed) > now + CLOCK_MARGIN
-                && copy.cursor.head.is_some();
-            (copy.cursor.clone(), copy.consider_loss(head) || was_ahead || copy.needs_rereading)
+            let must_reread =
+                copy.consider_loss(head) || copy.was_ahead(now) || copy.needs_rereading;
+            (copy.cursor.clone(), must_reread)
         };
         let (mut page, is_recent) = (None, now < self.copy.read().refreshed + SLACK / 2);
         let has_forked = if cursor.epoch.is_empty() {
@@ -102,9 +139,15 @@ impl Reader {
                 Page::Absent | Page::Unreadable(_) => None,
             }
         };
+        let may_rewind = has_forked == Some(true) && head.epoch == cursor.epoch && !must_reread;
+        let common = if may_rewind { self.common_page(head).await? } else { None };
         let mut copy = self.copy.write();
         if has_forked == Some(true) {
             copy.note_fork(head);
+        }
+        if let Some((number, entries)) = common {
+            copy.rewind(head, number, &entries);
+            return Ok(number + 1);
         }
         if has_forked != Some(false) || must_reread || cursor.page < head.first_page {
             copy.start_over(head);

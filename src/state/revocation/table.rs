@@ -55,6 +55,10 @@ impl Table {
         Some((slot.entry(target), slot.2))
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.0.iter().map(HashMap::len).sum()
+    }
+
     pub(super) fn stamp(&self, target: Target) -> u64 {
         self.get(target).map_or(0, |(entry, _)| entry.stamp)
     }

@@ -1,11 +1,12 @@
 //! Writing back what the log has lost, and keeping the log about as long as what is live in it.
 
+use futures_util::{StreamExt, stream};
 use hashbrown::HashMap;
 
 use super::copy::{Cursor, LocalCopy};
 use super::entry::{Entry, MENDED, Target};
 use super::log::{FULL, Head};
-use super::reader::Reader;
+use super::reader::{PARALLEL_READS, Reader};
 use super::table::{PARTS, Position};
 use super::writer::Writer;
 use crate::clock::MINUTE;
@@ -22,6 +23,8 @@ pub(super) struct Upkeep {
     surveyed: Option<(u64, u64, Timestamp)>,
     /// How many live entries it found on each page.
     live: HashMap<Position, usize>,
+    /// Whether the log may be longer than what that survey found needs.
+    may_shorten: bool,
 }
 
 impl Upkeep {
@@ -41,10 +44,12 @@ impl Upkeep {
         let now = reader.now();
         let (cursor, trusted) = {
             let mut copy = reader.copy.write();
-            (copy.needs_survey, copy.surveyed) = (false, copy.surveyed.max(now));
+            copy.needs_survey = false;
+            copy.note_expiry_by(now);
             copy.forget_superseded();
             (copy.cursor.clone(), copy.trusted_time(now))
         };
+        self.may_shorten = true;
         (self.missing, self.live) = Default::default();
         self.surveyed = Some((cursor.first_page, cursor.page, trusted));
         for part in 0..PARTS {
@@ -59,8 +64,9 @@ impl Upkeep {
         }
     }
 
-    /// Makes one write if one is needed, and says whether it did. The log must be read between two.
-    pub(super) async fn step(&mut self, reader: &Reader, writer: &Writer) -> Result<bool> {
+    /// Tries to write back what is missing, and says whether anything was. The log must be read
+    /// between two such calls.
+    pub(super) async fn mend(&mut self, reader: &Reader, writer: &Writer) -> Result<bool> {
         let is_due = {
             let copy = reader.copy.read();
             if copy.cursor.head.is_none() {
@@ -71,14 +77,20 @@ impl Upkeep {
         if is_due {
             self.survey(reader);
         }
-        if self.restore(reader, writer).await? {
-            return Ok(true);
+        self.restore(reader, writer).await
+    }
+
+    /// Says whether it has made the log shorter. Call it once nothing is missing.
+    pub(super) async fn shorten(&mut self, reader: &Reader, writer: &Writer) -> bool {
+        if !self.may_shorten || !reader.copy.read().is_sure_of_pages(reader.now()) {
+            return false;
         }
-        // A longer log is no fault, so this can wait for the next survey.
-        let shortened = if is_due { self.shorten(reader, writer).await } else { Ok(false) };
-        Ok(shortened
+        // A longer log is no fault, so after an error this can wait for the next survey.
+        self.may_shorten = false;
+        let outcome = self.let_pages_go(reader, writer).await;
+        outcome
             .inspect_err(|error| tracing::debug!(%error, "cannot shorten the revocation log"))
-            .unwrap_or(false))
+            .unwrap_or(false)
     }
 
     /// Writes back a batch of missing entries. After the last, it says that a loss is made good.
@@ -112,20 +124,17 @@ impl Upkeep {
             if head.epoch == epoch {
                 head.next_page = head.next_page.max(lowest);
             }
-            head.entries.extend(&entries);
             head.loss = head.loss.filter(|loss| Some(loss.stamp) != mends);
             head.epoch == epoch
         };
-        let _turn = writer.turn.lock().await;
-        if let Some(written) = reader.log.change(reader.stamp(), append).await? {
-            reader.wrote(&entries, &written, lowest == 0);
+        if writer.attempt(reader, &entries, append).await?.is_some() {
             self.missing.truncate(rest);
         }
         Ok(true)
     }
 
     /// Lets the oldest pages go once they are mostly dead, and writes their live entries again.
-    async fn shorten(&mut self, reader: &Reader, writer: &Writer) -> Result<bool> {
+    async fn let_pages_go(&mut self, reader: &Reader, writer: &Writer) -> Result<bool> {
         let (cursor, pages) = {
             let copy = reader.copy.read();
             (copy.cursor.clone(), copy.pages.clone())
@@ -170,32 +179,18 @@ impl Upkeep {
         let advance = |head: &mut Head| {
             let is_unchanged = (&head.epoch, head.first_page) == (&cursor.epoch, cursor.first_page);
             head.first_page = first_page;
-            head.entries.extend(&entries);
             is_unchanged && head.next_page >= cursor.page
         };
-        let turn = writer.turn.lock().await;
-        let Some(written) = reader.log.change(reader.stamp(), advance).await? else {
-            return Ok(true);
-        };
-        reader.wrote(&entries, &written, true);
-        drop(turn);
-        let now = reader.now();
-        for (&number, _) in
-            pages.range(..first_page).filter(|(_, page)| page.until > now + MINUTE * 60)
-        {
-            reader.log.retire_page(&cursor.epoch, number).await;
+        if writer.attempt(reader, &entries, advance).await?.is_none() {
+            // Users' writes come first. The next read brings another chance.
+            self.may_shorten = true;
+            return Ok(false);
         }
+        let soon = reader.now() + MINUTE * 60;
+        let lasting = pages.range(..first_page).filter(|(_, page)| page.until > soon);
+        let numbers: Vec<_> = lasting.map(|(&number, _)| number).collect();
+        let retire = |number| reader.log.retire_page(&cursor.epoch, number);
+        stream::iter(numbers).for_each_concurrent(PARALLEL_READS, retire).await;
         Ok(true)
     }
-}
-
-/// Makes a page of a head that one large batch has filled, since every node reads the head twice a
-/// second.
-pub(super) async fn trim_head(reader: &Reader, writer: &Writer) -> Result<()> {
-    let _turn = writer.turn.lock().await;
-    if let Some(written) = reader.log.change(reader.stamp(), |head| head.entries.is_empty()).await?
-    {
-        reader.wrote(&[], &written, true);
-    }
-    Ok(())
 }

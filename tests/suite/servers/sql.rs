@@ -12,7 +12,7 @@ use super::launch::{Server, is_mysql, options};
 use super::on;
 use crate::support::jar::Jar;
 use crate::support::process::{RingFile, example};
-use crate::support::{SECOND, assert_err, eventually};
+use crate::support::{DAY, HOUR, MINUTE, SECOND, assert_err, eventually};
 
 impl Server {
     /// Runs plain SQL, and returns the first column of each row.
@@ -168,9 +168,9 @@ async fn works_in_batches_and_sweeps_by_itself(server: Server) {
     assert_eq!(store.keys("a", "").await.unwrap().len(), 1_200);
     assert_eq!(store.keys("a", "k9").await.unwrap().len(), 111);
     store.delete_context("a").await.unwrap();
-    store.touch_context("b", Some(time.now())).await.unwrap();
+    store.touch_context("b", Some(time.now() - HOUR)).await.unwrap();
     assert_eq!(store.reap().await.unwrap(), 1_200);
-    store.touch_context("c", Some(time.now())).await.unwrap();
+    store.touch_context("c", Some(time.now() - HOUR)).await.unwrap();
     let _sweeper = server.connect_with(options().sweep_every(Duration::from_millis(20))).await;
     eventually("it is swept", async || {
         server.sql("SELECT count(*) FROM StorageRecords").await == [0]
@@ -251,4 +251,20 @@ async fn two_processes_write_one_sqlite_file_and_a_kill_loses_nothing() {
     for acknowledged in join_all(tasks).await.into_iter().map(Result::unwrap) {
         assert!(!acknowledged.is_empty() && acknowledged.iter().all(|key| stored.contains(key)));
     }
+}
+
+on!(a_sweep_goes_by_two_clocks_and_a_margin: sqlite, postgres, mariadb);
+async fn a_sweep_goes_by_two_clocks_and_a_margin(server: Server) {
+    let time = ManualClock::new();
+    let store = server.connect_with(options().clock(time.clock())).await;
+    for (key, expires) in
+        [("old", time.now() - HOUR), ("recent", time.now() - MINUTE), ("live", time.now() + HOUR)]
+    {
+        store.create("c", key, "v", None).await.unwrap();
+        store.touch("c", key, Some(expires)).await.unwrap();
+    }
+    let ahead = server.connect_with(options().clock(ManualClock::at(time.now() + DAY * 3).clock()));
+    assert_eq!(ahead.await.reap().await.unwrap(), 1);
+    assert_eq!(store.reap().await.unwrap(), 0);
+    assert_eq!(server.sql("SELECT count(*) FROM StorageRecords").await, [2]);
 }

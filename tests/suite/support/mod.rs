@@ -31,6 +31,11 @@ pub fn memory(time: &ManualClock) -> MemoryStore {
     MemoryStore::builder().clock(time.clock()).build().unwrap()
 }
 
+/// A number from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
 /// Letters and digits that do not compress much.
 pub fn noise(len: usize) -> String {
     use rand::distr::{Alphanumeric, SampleString};

@@ -40,7 +40,7 @@ impl Nginx {
         let kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
         let scratch = kinds.map(|kind| format!("{kind}_temp_path {root}/{kind};")).concat();
         let config = format!(
-            "daemon off; pid {root}/pid; error_log stderr; events {{}}
+            "daemon off; pid {root}/pid; error_log stderr; events {{ worker_connections 2048; }}
              http {{
                access_log off; {scratch}
                log_format brief '$request_method $request_uri $status $http_sec_fetch_site $request_length $http_secure_session_skipped';

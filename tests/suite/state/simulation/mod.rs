@@ -20,6 +20,8 @@ use std::collections::BTreeMap;
 use facts::Situation::{self, *};
 use world::{Setup, World};
 
+use crate::support::setting;
+
 const DEFAULT_SEEDS: u64 = 4;
 
 const EVERYWHERE: &[Situation] = &[
@@ -40,10 +42,6 @@ const EVERYWHERE: &[Situation] = &[
     SessionEnded,
     SessionKeptAfterSweep,
 ];
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
 
 async fn check(setup: Setup, expected: &[Situation]) {
     let first = setting("SEALSTORE_SIMULATION_SEED", 0);

@@ -1,0 +1,9 @@
+//! Clusters whose store is slow, busy or failing. Time is simulated, so the waits are exact.
+
+mod busy;
+mod clocks;
+mod long_list;
+mod news;
+mod simulation;
+mod site;
+mod store;
