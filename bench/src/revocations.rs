@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use sealstore::backend::MemoryStore;
 use sealstore::state::Revocations;
 use sealstore::{Clock, ServerStorage, StorageService};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -13,6 +15,7 @@ use crate::harness::met;
 use crate::launch::{Server, options};
 use crate::memory::resident_bytes;
 
+const LOG: &str = "sealstore.revocation";
 const NODES: usize = 4;
 const CALLERS_PER_NODE: usize = 250;
 const ENTRIES: usize = 1_000_000;
@@ -23,13 +26,18 @@ pub fn run() {
     runtime.block_on(async {
         let store = server.connect().await;
         catch_up(&server).await;
-        store.delete_context("sealstore.revocation").await.unwrap();
+        store.delete_context(LOG).await.unwrap();
         burst_from_afar(&server).await;
-        store.delete_context("sealstore.revocation").await.unwrap();
+        store.delete_context(LOG).await.unwrap();
         let writers = rate(&server).await;
-        start_up(store).await;
+        if let Some(each) = start_up(store.clone(), "made together").await {
+            println!("{each:.0} bytes for each entry; target 100 {}", met(each <= 100.0));
+        }
         // Only now, or the starting node would take their memory and seem to need none.
         drop(writers);
+        store.delete_context(LOG).await.unwrap();
+        fill_singly(&store).await;
+        start_up(store, "made singly").await;
     });
 }
 
@@ -71,17 +79,30 @@ async fn rate(server: &Server) -> Vec<Revocations> {
     nodes
 }
 
-async fn start_up(store: Arc<dyn ServerStorage>) {
+/// A million round trips would take long, so the log is made in memory and then copied.
+async fn fill_singly(store: &Arc<dyn ServerStorage>) {
+    let memory = MemoryStore::new().unwrap();
+    assert_eq!(revoke(&[node(Arc::new(memory.clone())).await], 1, ENTRIES).await, 0);
+    let keys = memory.keys(LOG, "").await.unwrap();
+    assert!(keys.len() >= ENTRIES / 64);
+    let copy = async |key: String| {
+        let record = memory.read(LOG, &key).await.unwrap().unwrap();
+        store.create(LOG, &key, &record.value, record.expires).await.unwrap();
+    };
+    stream::iter(keys).for_each_concurrent(8, copy).await;
+}
+
+/// Returns the bytes by which the process has grown for each entry.
+async fn start_up(store: Arc<dyn ServerStorage>, how: &str) -> Option<f64> {
     let (before, began) = (resident_bytes(), Instant::now());
     let list = node(store).await;
     let (took, after) = (began.elapsed(), resident_bytes());
     for id in (0..ENTRIES).step_by(997) {
         assert!(list.is_revoked("bench", &id.to_string()).await.unwrap());
     }
-    println!("starting with {ENTRIES} entries: {took:.2?}; target 5s {}", met(took.as_secs() < 5));
-    if let Some(each) = after.zip(before).map(|(after, before)| (after - before) / ENTRIES as f64) {
-        println!("{ENTRIES} revocations: {each:.0} bytes each; target 100 {}", met(each <= 100.0));
-    }
+    let verdict = met(took.as_secs() < 2);
+    println!("starting with {ENTRIES} entries {how}: {took:.2?}; target 2s {verdict}");
+    after.zip(before).map(|(after, before)| (after - before) / ENTRIES as f64)
 }
 
 /// A node that has missed 2,000 revocations gets 300 requests at once.

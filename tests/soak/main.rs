@@ -9,6 +9,7 @@ mod support;
 
 mod browser;
 
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -19,7 +20,7 @@ use launch::Server;
 use sealstore::cluster::Registry;
 use support::jar::Jar;
 use support::nginx::Nginx;
-use support::process::{Process, built, listening, run};
+use support::process::{Process, listening, run};
 use support::{SECOND, eventually};
 use tokio::time::sleep_until;
 
@@ -27,7 +28,7 @@ const BROWSERS: usize = 200;
 const ROOT: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
 
 fn resident_kib(node: &Process) -> u64 {
-    let mut ps = std::process::Command::new("ps");
+    let mut ps = Command::new("ps");
     run(ps.args(["-o", "rss=", "-p", &node.id().to_string()])).trim().parse().unwrap()
 }
 
@@ -37,11 +38,22 @@ async fn wait_until_ready(node: &Process) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn soak() {
+async fn in_cookies() {
+    soak(&[]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn cached_from_a_server() {
+    soak(&["--on-server"]).await;
+}
+
+async fn soak(flags: &[&str]) {
+    let program = std::env::var("SOAK_PROGRAM").expect("run this through scripts/soak");
     let seconds = std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().unwrap());
     let mut server = Server::postgres();
     let mut nodes = ["0", "1", "2"].map(|id| {
-        let mut command = built("sso");
+        let mut command = Command::new(&program);
+        command.args(flags).args(["--max-sessions", "2"]);
         command.env("SEALSTORE_ROOT_SECRET", ROOT).args(["--store", &server.url]);
         listening(command, &["--node-id", id, "--rotate-every", "20", "--lease", "6"])
     });
@@ -77,15 +89,16 @@ async fn soak() {
     for percent in (40..=100).step_by(10) {
         sleep_until(at(percent).into()).await;
         memory.push(nodes.each_ref().map(resident_kib));
-        println!("At {percent}%, the nodes hold {:?} KiB", memory[memory.len() - 1]);
+        println!("{flags:?}: at {percent}%, the nodes hold {:?} KiB", memory[memory.len() - 1]);
     }
     join_all(browsers).await.into_iter().for_each(Result::unwrap);
     let members = registry.members().await.unwrap();
     let keys = members[0].keys.as_ref().unwrap().len();
-    println!("{keys} keys; {tally}");
+    println!("{flags:?}: {keys} keys; {tally}");
 
     assert!(keys > 2 && tally.probes.load(SeqCst) > BROWSERS && tally.retries.load(SeqCst) > 0);
-    assert_eq!([&tally.wrongly_out, &tally.wrongly_in].map(|count| count.load(SeqCst)), [0, 0]);
+    let faults = [&tally.wrongly_out, &tally.wrongly_in, &tally.closed_late];
+    assert_eq!(faults.map(|count| count.load(SeqCst)), [0; 3]);
     for (earlier, last) in memory[3].into_iter().zip(memory[6]) {
         assert!(last * 100 <= earlier * 105, "memory grew by over 5% in the last 30% of the run");
     }
