@@ -60,7 +60,10 @@ pub async fn ready(app: State) -> Result<()> {
     if let Some(node) = &app.node {
         node.health().await?;
     }
-    app.revocations.refresh().await
+    match &app.revocations {
+        Some(list) => list.refresh().await,
+        None => Ok(()),
+    }
 }
 
 /// Ends on Ctrl-C, or when a service manager asks.

@@ -43,6 +43,9 @@ struct Flags {
     /// The most sessions that one user may have; a further sign-in ends the oldest
     #[arg(long, value_name = "N")]
     max_sessions: Option<usize>,
+    /// Keeps sessions in the store, with a cache on each node and no revocation list
+    #[arg(long)]
+    on_server: bool,
     /// Asks for a code after the password; the code is 123456
     #[arg(long)]
     second_factor: bool,
@@ -58,7 +61,7 @@ struct App {
     lockout: Lockout,
     codes: Lockout,
     second_factor: bool,
-    revocations: Revocations,
+    revocations: Option<Revocations>,
     node: Option<Node>,
     name: String,
     budget: usize,
@@ -91,11 +94,15 @@ async fn serve(flags: Flags) -> common::Outcome {
     let (listener, address) = flags.common.listen().await?;
     let store = flags.common.store().await?;
     let (sealer, node) = cluster::join(&flags, &store, address).await?;
-    let revocations = Revocations::builder(store.clone()).allow_eviction().start().await?;
-    let mut sessions = Sessions::new()
-        .revocations(revocations.clone())
-        .list_devices(store.clone())
-        .remember_for(MINUTE * 60 * 24 * 30);
+    let revocations = match flags.on_server {
+        true => None,
+        false => Some(Revocations::builder(store.clone()).allow_eviction().start().await?),
+    };
+    let mut sessions = match &revocations {
+        Some(list) => Sessions::new().revocations(list.clone()).list_devices(store.clone()),
+        None => Sessions::new().on_server(store.clone()).cache(16 << 20, MINUTE),
+    };
+    sessions = sessions.remember_for(MINUTE * 60 * 24 * 30);
     if let Some(limit) = flags.max_sessions {
         sessions = sessions.limit(limit, WhenFull::EndOldest);
     }

@@ -104,11 +104,13 @@ impl HandOver<'_, '_> {
     async fn in_browser(&mut self) -> Result<Handed> {
         let admitted = self.admit().await;
         if self.replacement.ends_all_others().is_some() {
-            // The sweep has ended all of them, and after an outage the next renewal lists this one.
-            return match admitted {
-                Ok(_) | Err(Error::Unavailable(_)) => Ok(Handed::Over),
-                Err(error) => Err(error),
-            };
+            // The sweep has ended all of them, so an error would sign this browser out as well.
+            match admitted {
+                Ok(_) => {}
+                Err(Error::Unavailable(_)) => self.list_later(),
+                Err(error) => return Err(error),
+            }
+            return Ok(Handed::Over);
         }
         if admitted? == Listing::Ended {
             return Ok(Handed::TooLate);
@@ -162,7 +164,7 @@ impl HandOver<'_, '_> {
             self.under_way.note_replaced(Some(earlier));
             if server.delete_unchanged(earlier).await? {
                 // A sweep has covered it. Otherwise, its successor must not be lost for this.
-                if self.replacement.ends_all_others().is_none() {
+                if self.replacement.ends_all_others().is_none() && earlier.user().is_some() {
                     let claim = earlier.stored().claim();
                     let listed = self.settings.lists.end(&claim, self.new.activity.seen).await;
                     _ = listed.inspect_err(
@@ -218,6 +220,11 @@ impl HandOver<'_, '_> {
             Some(asker) => list.admit_alone(asker, &self.new).await.map(|()| Listing::Listed),
             None => list.admit(&self.new, self.replacement.terms.label, &self.replaced_ids()).await,
         }
+    }
+
+    fn list_later(&mut self) {
+        let replaces = self.replaced_ids().into_iter().map(Into::into).collect();
+        self.under_way.note_unlisted(replaces);
     }
 
     /// An entry that stays does no harm, since its session has ended.

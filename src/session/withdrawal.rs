@@ -1,4 +1,5 @@
-//! Undoing the server's part in a sign-in whose cookies will never reach the browser.
+//! Undoing the server's part in a sign-in whose cookies will never reach the browser, or finishing
+//! it for one whose cookies will.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,6 +34,8 @@ struct Withdrawal {
     finishes: Option<Pending>,
     /// Whether a later try has taken its place.
     is_overtaken: bool,
+    /// If an outage has kept it off the device list, the ids whose place it takes there.
+    unlisted: Option<Vec<String>>,
 }
 
 /// A sign-in that is under way. Dropping it withdraws that in the background.
@@ -96,6 +99,19 @@ impl Withdrawal {
         _ = self.free_place().await;
     }
 
+    /// If every attempt fails, the session's next renewal lists it.
+    async fn list(self) {
+        let (Some(user), Some(replaces)) = (self.new.user(), &self.unlisted) else { return };
+        let Some(list) = DeviceList::of(&self.settings, user, None) else { return };
+        let replaces: Vec<_> = replaces.iter().map(String::as_str).collect();
+        for pause in PAUSES {
+            sleep(Duration::from_millis(pause)).await;
+            if !matches!(list.admit(&self.new, None, &replaces).await, Err(Error::Unavailable(_))) {
+                return;
+            }
+        }
+    }
+
     fn spawn(self, start: Start) {
         let (Some(_), Ok(runtime)) = (self.settings.shared_store(), Handle::try_current()) else {
             return;
@@ -117,6 +133,7 @@ impl UnderWay {
             replaced: None,
             finishes: None,
             is_overtaken: false,
+            unlisted: None,
         }))
     }
 
@@ -130,6 +147,12 @@ impl UnderWay {
     pub(super) fn note_finishing(&mut self, pending: &Pending) {
         if let Some(withdrawal) = &mut self.0 {
             withdrawal.finishes = Some(pending.clone());
+        }
+    }
+
+    pub(super) fn note_unlisted(&mut self, replaces: Vec<String>) {
+        if let Some(withdrawal) = &mut self.0 {
+            withdrawal.unlisted = Some(replaces);
         }
     }
 
@@ -175,7 +198,13 @@ impl Unsent {
             last.spawn(Start::Now);
             return true;
         }
-        last.settings.lists.has(Target::session(last.new.id()))
+        if last.settings.lists.has(Target::session(last.new.id())) {
+            return true;
+        }
+        if let (Some(_), Ok(runtime)) = (&last.unlisted, Handle::try_current()) {
+            runtime.spawn(last.list());
+        }
+        false
     }
 
     /// Call it when the request has signed out again.

@@ -100,12 +100,7 @@ impl DeviceList<'_> {
     /// `None` means that all have their answers.
     async fn fill(&self, page: &mut Page, batch: &Batch) -> Result<Option<Vec<Answer>>> {
         let labels: Vec<_> = batch.iter().map(|call| label_for(&call.item, page)).collect();
-        let is_replaced =
-            |it: &&Entry| batch.iter().any(|call| call.item.replaces.contains(&it.id));
-        let replaced = page.sessions.iter().filter(is_replaced).count();
-        let newcomers =
-            if batch.len() == 1 { 1_usize.saturating_sub(replaced) } else { batch.len() };
-        match self.prune(page, newcomers).await {
+        match self.prune(page, places_needed(batch, page)).await {
             Err(Error::NotSignedIn) => {
                 let refused = Answer::Refused(Cause::CredentialChanged);
                 batch.iter().for_each(|call| call.answer(Ok(refused)));
@@ -116,7 +111,8 @@ impl DeviceList<'_> {
 
         let entries = batch.iter().zip(&labels).map(|(call, it)| Entry::new(&call.item.new, it));
         let entries = entries.collect::<Result<Vec<_>>>()?;
-        let ended = self.ended_among(&entries, page.sessions.len() + newcomers).await?;
+        let length = page.sessions.len() + places_needed(batch, page);
+        let ended = self.ended_among(&entries, length).await?;
         let mut evicted = Vec::new();
         let mut answers = Vec::new();
         for (call, entry) in batch.iter().zip(entries) {
@@ -210,6 +206,14 @@ impl DeviceList<'_> {
         self.end(entry).await?;
         self.report(EventKind::Ended(Cause::Limit), Some(&entry.id));
         Ok(())
+    }
+}
+
+/// At most. A lone sign-in needs none if it takes the place of a listed session.
+fn places_needed(batch: &Batch, page: &Page) -> usize {
+    match batch {
+        [lone] if lone.item.replaces.iter().any(|id| page.has(id)) => 0,
+        _ => batch.len(),
     }
 }
 

@@ -107,6 +107,16 @@ impl Settings {
         from: Timestamp,
         ends: Timestamp,
     ) -> Result<bool> {
+        self.in_time(Box::pin(self.record_binding(id, origin, from, ends))).await
+    }
+
+    async fn record_binding(
+        &self,
+        id: &str,
+        origin: &str,
+        from: Timestamp,
+        ends: Timestamp,
+    ) -> Result<bool> {
         match (&self.backing, self.lists.main()) {
             (Backing::Server(server), _) => {
                 if register_on(server, id, origin, from).await? {

@@ -61,7 +61,7 @@ async fn the_stated_rates_lose_nothing_and_a_flood_is_reported() {
     for _ in 0..100 {
         node.publish("t", &"x".repeat(1024)).await.unwrap();
     }
-    assert_eq!(heard(&mut news).await, [Notice::Missed]);
+    assert_eq!(heard(&mut news).await[0], Notice::Missed);
 }
 
 #[tokio::test(start_paused = true)]

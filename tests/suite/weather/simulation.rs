@@ -228,14 +228,15 @@ impl World {
 
     async fn round(&self) {
         self.settle_in().await;
-        let failing = [0.0, 0.02, 0.1][self.below(3)];
+        let failing = [0.0, 0.02, 0.1, 0.3][self.below(4)];
         for node in &self.nodes {
             node.link.set(|it| it.failing = failing);
         }
         let others = traffic(&self.nodes, [2, 35][self.below(2)], SECOND * 8);
         let blip = async {
             sleep(millis(self.below(6_000) as u64)).await;
-            self.node().link.cut_for(SECOND * u32::from(failing > 0.0));
+            let time = if failing > 0.0 { millis(self.below(2_000) as u64) } else { millis(0) };
+            self.nodes[self.below(NODES)..].iter().for_each(|node| node.link.cut_for(time));
         };
         tokio::join!(join_all((0..USERS).map(|user| self.act(user))), blip);
         for node in &self.nodes {
