@@ -1,19 +1,26 @@
 //! Work that goes by elapsed time: periodic jobs, deadlines, and a check on the clock.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::clock::{CLOCK_MARGIN, DAY};
+use crate::clock::{CLOCK_MARGIN, DAY, SECOND};
 use crate::{Error, Result, Timestamp};
 
 /// How long a call that ends sessions or tokens may take, by default.
 pub(crate) const ENDING_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The waits between attempts at work that a request has left behind, while the store is away.
+pub(crate) fn retry_pauses() -> impl Iterator<Item = Duration> {
+    [100, 400, 1_500, 5_000, 15_000, 45_000].into_iter().map(Duration::from_millis)
+}
 
 /// A thread that repeats a job until this handle is dropped. It needs no async runtime.
 pub(crate) struct Ticker {
@@ -75,14 +82,28 @@ impl Outage {
 /// Gives `work` up after `limit`. Work that never waits needs no timer, and other runtimes have none.
 pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
     let mut work = pin!(work);
-    if let Some(outcome) = poll_immediate(&mut work).await {
-        return outcome;
+    let mut timer = pin!(None);
+    let late = || Error::Unavailable(format!("the store was too slow or too busy for {limit:?}"));
+    poll_fn(|cx| {
+        if let Poll::Ready(outcome) = work.as_mut().poll(cx) {
+            return Poll::Ready(outcome);
+        }
+        if timer.is_none() && Handle::try_current().is_ok() {
+            timer.set(Some(sleep(limit)));
+        }
+        timer.as_mut().as_pin_mut().map_or(Poll::Pending, |it| it.poll(cx).map(|()| Err(late())))
+    })
+    .await
+}
+
+/// Waits up to a second for `work`, which then goes on in the background. It is for what follows a
+/// step that cannot be undone, where the caller's deadline would cost more than the wait is worth.
+pub(crate) async fn wait_briefly(work: impl Future<Output = ()> + Send + 'static) {
+    let Ok(runtime) = Handle::try_current() else { return work.await };
+    let mut work = Box::pin(work);
+    if poll_immediate(&mut work).await.is_none() {
+        _ = timeout(SECOND, runtime.spawn(work)).await;
     }
-    if Handle::try_current().is_err() {
-        return work.await;
-    }
-    let late = |_| Error::Unavailable(format!("the store was too slow or too busy for {limit:?}"));
-    tokio::time::timeout(limit, work).await.map_err(late)?
 }
 
 /// The time by which things may be deleted. A clock that jumps ahead is believed only once it has

@@ -187,7 +187,8 @@ impl Session {
     ///
     /// It does not ask [`check_account`](super::Sessions::check_account), so revoke a user whom you
     /// disable. All of a node's connections share one poll of the store. With a list, the 2 seconds
-    /// assume the default [`refresh_every`](crate::state::RevocationsBuilder::refresh_every).
+    /// assume the default [`refresh_every`](crate::state::RevocationsBuilder::refresh_every). With
+    /// none, they assume fewer than 2,000 sign-outs a second on all nodes together.
     pub fn ended(&self) -> impl Future<Output = ()> + Send + use<> {
         let session = self.info.as_ref().filter(|info| info.user().is_some());
         let clock = self.current.home.clock().clone();

@@ -166,10 +166,7 @@ impl HandOver<'_, '_> {
                 // A sweep has covered it. Otherwise, its successor must not be lost for this.
                 if self.replacement.ends_all_others().is_none() && earlier.user().is_some() {
                     let claim = earlier.stored().claim();
-                    let listed = self.settings.lists.end(&claim, self.new.activity.seen).await;
-                    _ = listed.inspect_err(
-                        |error| tracing::warn!(%error, "could not revoke a replaced session"),
-                    );
+                    self.settings.lists.end_soon(claim, self.new.activity.seen).await;
                 }
                 return Ok(Handed::Over);
             }
@@ -224,7 +221,7 @@ impl HandOver<'_, '_> {
 
     fn list_later(&mut self) {
         let replaces = self.replaced_ids().into_iter().map(Into::into).collect();
-        self.under_way.note_unlisted(replaces);
+        self.under_way.note_unlisted(&self.new, replaces);
     }
 
     /// An entry that stays does no harm, since its session has ended.

@@ -1,7 +1,11 @@
 //! What the revocation lists say of a session.
 
+use tokio::runtime::Handle;
+use tokio::time::sleep;
+
 use super::judge::{Fact, Standing};
 use super::model::{Claim, Identity};
+use crate::background::{ENDING_TIMEOUT, retry_pauses, wait_briefly, within};
 use crate::clock::CLOCK_MARGIN;
 use crate::state::revocation::{Revocations, Target, Verdict};
 use crate::{Error, Result, Timestamp};
@@ -94,11 +98,27 @@ impl Lists {
     pub(super) async fn end(&self, claim: &Claim, now: Timestamp) -> Result<()> {
         let Some(list) = self.main() else { return Ok(()) };
         let target = Target::session(&claim.id);
+        let has_expired = list.believe(now) >= claim.ends + CLOCK_MARGIN;
         // Anyone can make anonymous sessions, so those must not fill the list.
-        if claim.is_anonymous || now >= claim.ends + CLOCK_MARGIN || self.has(target) {
+        if claim.is_anonymous || has_expired || self.has(target) {
             return Ok(());
         }
         list.add(target, claim.ends).await
+    }
+
+    /// [`end`](Self::end), for a caller that must not fail or be late for this.
+    pub(super) async fn end_soon(&self, claim: Claim, now: Timestamp) {
+        let lists = self.clone();
+        wait_briefly(async move {
+            let mut pauses = retry_pauses().take_while(|_| Handle::try_current().is_ok());
+            while let Err(error) = within(ENDING_TIMEOUT, lists.end(&claim, now)).await {
+                match pauses.next() {
+                    Some(pause) => sleep(pause).await,
+                    None => return tracing::warn!(%error, "could not revoke a replaced session"),
+                }
+            }
+        })
+        .await;
     }
 
     /// Revokes all sessions of the user whose session asks, unless that one has been revoked itself.

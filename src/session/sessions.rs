@@ -147,6 +147,9 @@ impl Sessions {
     /// Every node keeps an entry for each session that is ended early, so set this to keep one client
     /// from filling the [revocation list](Self::revocations). A sign-out is never refused. It costs a
     /// sign-in two round trips.
+    ///
+    /// [`Session::sign_out_others`] has an allowance of the same size, since it makes a new id. Past
+    /// that it ends all of the user's sessions, its own too, and fails with the same error.
     pub fn limit_sign_ins(mut self, most: u32, period: Duration) -> Self {
         self.settings_mut().policy.sign_ins = Some((most, period));
         self

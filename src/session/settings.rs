@@ -62,7 +62,7 @@ impl Settings {
             events: Events::default(),
             stricter: Vec::new(),
             admissions: Arc::default(),
-            reads: Arc::new(Reads { urgent: Semaphore::new(16), routine: Semaphore::new(4) }),
+            reads: Arc::new(Reads { urgent: Semaphore::new(16), routine: Semaphore::new(16) }),
         }
     }
 
@@ -155,17 +155,30 @@ impl Settings {
     /// Fails with [`Error::Locked`] if the user has signed in too often. Each session costs the
     /// revocation list one entry at most, so this also limits those.
     pub(super) async fn count_sign_in(&self, user: &str) -> Result<()> {
+        self.lists.through_outage(self.count("sealstore-sign-ins", user).await)
+    }
+
+    /// The same for the new ids that come with ending a user's other sessions. They count apart, so
+    /// that a thief's sign-ins cannot cost the owner their session. No outage stops the call.
+    pub(super) async fn count_new_id(&self, user: &str) -> Result<()> {
+        match self.count("sealstore-new-ids", user).await {
+            Err(locked @ Error::Locked { .. }) => Err(locked),
+            _ => Ok(()),
+        }
+    }
+
+    async fn count(&self, name: &str, user: &str) -> Result<()> {
         let (Some((most, window)), Some(store)) = (self.policy.sign_ins, self.shared_store())
         else {
             return Ok(());
         };
-        let count = Lockout::allow_eviction(store.clone()).named("sealstore-sign-ins")?;
+        let count = Lockout::allow_eviction(store.clone()).named(name)?;
         let outcome = count.limits(most, window, window)?.attempt(user).await;
         if let Err(Error::Locked { .. }) = outcome {
             let kind = EventKind::SignInRefused(Cause::TooOften);
             self.events.report(SessionEvent::new(kind, Some(user), None));
         }
-        self.lists.through_outage(outcome)
+        outcome
     }
 
     /// Fails unless something on record can end all of a user's sessions.

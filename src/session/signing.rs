@@ -95,6 +95,16 @@ impl Turn<'_> {
                  give `credential_changed` what `check_account` now returns",
             ));
         }
+        let terms = SignIn::new(&user);
+        let cause = changed_to.map_or(Cause::User, |_| Cause::CredentialChanged);
+        // Past the limit the others still end, and so does this one.
+        if let Some(targets) = self.settings.lists.targets(&session.identity)
+            && let Err(locked) = self.settings.count_new_id(&user).await
+        {
+            self.settings.lists.end_user_of(&targets).await?.ok_or(Error::NotSignedIn)?;
+            self.settings.events.report(terms.event(EventKind::Ended(cause), None));
+            return Err(locked);
+        }
         let id = moves::begin(self.settings, &session).await?;
         self.settings.note_moving(&session).await?;
         let mut identity = Identity { id: id.into(), ..Identity::clone(&session.identity) };
@@ -102,7 +112,6 @@ impl Turn<'_> {
             // The sweep will give the real stamp. This one takes as much room.
             identity.stamp = self.now().as_millis();
         }
-        let terms = SignIn::new(&user);
         let replacement = Replacement {
             occasion: Occasion::EndingOthers,
             terms,
@@ -113,7 +122,6 @@ impl Turn<'_> {
             finishes: None,
         };
         let new = self.replace(replacement, identity).await?;
-        let cause = changed_to.map_or(Cause::User, |_| Cause::CredentialChanged);
         self.settings.events.report(terms.event(EventKind::Ended(cause), None));
         Ok(new)
     }

@@ -136,7 +136,9 @@ impl Turn<'_> {
             && self.settings.cache.is_some()
             && self.known().is_some_and(is_due)
         {
-            Box::pin(self.load(Refresh::FromStore, Renewal::Never)).await?;
+            Box::pin(self.load(Refresh::FromStore, Renewal::Never))
+                .await?
+                .ok_or(Error::NotFound)?;
         }
         let mut backoff = Backoff::default();
         loop {

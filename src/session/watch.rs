@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::device_list::DeviceList;
 use super::judge::{Facts, Verdict, judge};
@@ -52,6 +52,7 @@ impl Watch {
         let settings = self.settings.clone();
         let mut trusted = Instant::now();
         loop {
+            let next_look = Instant::now() + LOOK_EVERY;
             let look = async {
                 if self.is_over() {
                     return Ok(None);
@@ -78,7 +79,7 @@ impl Watch {
                     return;
                 }
             }
-            sleep(LOOK_EVERY).await;
+            sleep_until(next_look).await;
         }
     }
 

@@ -15,12 +15,10 @@ use super::model::Snapshot;
 use super::pending::Pending;
 use super::settings::Settings;
 use super::tries::Tries;
+use crate::background::retry_pauses;
 use crate::state::revocation::Target;
 use crate::{Error, Result};
 
-/// The waits between attempts while the store is away. After the last, a repeat of the sign-in or
-/// the idle timeout frees the place.
-const PAUSES: [u64; 6] = [100, 400, 1_500, 5_000, 15_000, 45_000];
 /// A write that was cancelled may reach the store this much later.
 const STRAGGLER: Duration = Duration::from_secs(2);
 
@@ -87,8 +85,9 @@ impl Withdrawal {
         list.unlist(&[self.new.id()]).await
     }
 
+    /// If every attempt fails, a repeat of the sign-in or the idle timeout frees the place.
     async fn persist(mut self) {
-        let mut pauses = PAUSES.into_iter().map(Duration::from_millis);
+        let mut pauses = retry_pauses();
         while let Err(error) = self.run().await {
             match pauses.next() {
                 Some(pause) => sleep(pause).await,
@@ -104,8 +103,8 @@ impl Withdrawal {
         let (Some(user), Some(replaces)) = (self.new.user(), &self.unlisted) else { return };
         let Some(list) = DeviceList::of(&self.settings, user, None) else { return };
         let replaces: Vec<_> = replaces.iter().map(String::as_str).collect();
-        for pause in PAUSES {
-            sleep(Duration::from_millis(pause)).await;
+        for pause in retry_pauses() {
+            sleep(pause).await;
             if !matches!(list.admit(&self.new, None, &replaces).await, Err(Error::Unavailable(_))) {
                 return;
             }
@@ -150,8 +149,10 @@ impl UnderWay {
         }
     }
 
-    pub(super) fn note_unlisted(&mut self, replaces: Vec<String>) {
+    /// `new` is the session as it now stands, with the stamp that lets it outlast its own sweep.
+    pub(super) fn note_unlisted(&mut self, new: &Snapshot, replaces: Vec<String>) {
         if let Some(withdrawal) = &mut self.0 {
+            withdrawal.new = new.clone();
             withdrawal.unlisted = Some(replaces);
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! A versioned record takes at most one write for each round trip, however many want it. So callers
 //! queue up, and whichever gets the turn writes for all who wait. No task is spawned: if that caller
-//! is cancelled, the next one starts again.
+//! is cancelled, another starts again.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,6 +20,9 @@ use crate::{Error, Result};
 const MAX_LOST_RACES: u32 = 1000;
 /// It leaves a call over half of the default deadline in which to compete.
 const LONGEST_REST: Duration = Duration::from_secs(14);
+/// A caller leaves the turn to one that came this much later. Those at the front of a long queue are
+/// about to reach their deadlines, so each would be cancelled in the middle of its write.
+const MUCH_LATER: Duration = SECOND;
 
 pub(crate) struct Batcher<T, R> {
     waiting: Mutex<Vec<Arc<Call<T, R>>>>,
@@ -29,6 +32,7 @@ pub(crate) struct Batcher<T, R> {
 /// What one caller wants written.
 pub(crate) struct Call<T, R> {
     pub(crate) item: T,
+    made: Instant,
     answer: Mutex<Option<oneshot::Sender<Result<R>>>>,
 }
 
@@ -73,7 +77,8 @@ impl<T, R> Batcher<T, R> {
         F: Future<Output = Result<()>>,
     {
         let (sender, mut answer) = oneshot::channel();
-        self.waiting.lock().push(Arc::new(Call { item, answer: Mutex::new(Some(sender)) }));
+        let made = Instant::now();
+        self.waiting.lock().push(Arc::new(Call { item, made, answer: Mutex::new(Some(sender)) }));
         loop {
             let turn = match select(&mut answer, pin!(self.turn())).await {
                 Either::Left((answer, _)) => {
@@ -85,6 +90,9 @@ impl<T, R> Batcher<T, R> {
             if let Ok(answer) = answer.try_recv() {
                 return answer;
             }
+            if self.latest_call() > Some(made + MUCH_LATER) {
+                continue;
+            }
             turn.pace.wait().await;
             if let Err(error) = Box::pin(write(turn)).await {
                 // They would only wait for the same outage, one batch after another.
@@ -93,6 +101,10 @@ impl<T, R> Batcher<T, R> {
                 }
             }
         }
+    }
+
+    fn latest_call(&self) -> Option<Instant> {
+        self.waiting.lock().iter().rfind(|call| call.is_waiting()).map(|call| call.made)
     }
 
     /// The turn, for work that is no caller's.

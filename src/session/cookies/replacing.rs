@@ -14,7 +14,7 @@ use super::tags::{SMALL, Tag};
 use crate::clock::CLOCK_MARGIN;
 use crate::cookies::{Address, Change, Demand, Overflow, Reason, Reservation};
 use crate::encoding::base64_len;
-use crate::session::model::{Candidate, Place, Snapshot};
+use crate::session::model::{Candidate, Claim, Place, Snapshot};
 use crate::session::notes::origin;
 use crate::session::sign_in::Occasion;
 use crate::{Error, Result, Timestamp};
@@ -39,7 +39,8 @@ impl CookieHome {
         let state = self.state.lock();
         for outcome in [&state.outcomes.main, &state.outcomes.anonymous] {
             if let Some(session) = outcome.written() {
-                survey.add(session.stored().claim());
+                let is_anonymous = session.user().is_none();
+                survey.add(Claim { is_anonymous, ..session.stored().claim() });
             }
         }
         Ok(survey)

@@ -114,13 +114,15 @@ impl<'a> DeviceList<'a> {
             return self.write(&page, seen).await;
         };
         let others = listed.iter().filter(|entry| !page.has(&entry.id));
+        if self.settings.lists.main().is_some() {
+            try_join_all(others.map(|entry| server.clear_away(&entry.id))).await?;
+            return self.write(&page, seen).await;
+        }
         try_join_all(others.map(|entry| server.delete(&entry.id))).await?;
         // Only the cut ends a session that is not listed, so its connections must hear of that.
-        let untold = self.settings.lists.main().is_none().then(|| server.prepare_cut(self.user));
+        let untold = server.prepare_cut(self.user);
         let is_written = self.write(&page, seen).await?;
-        if let Some(untold) = untold {
-            _ = untold.tell().await;
-        }
+        untold.tell_soon().await;
         Ok(is_written)
     }
 

@@ -162,7 +162,7 @@ async fn register_on(server: &Server, id: &str, origin: &str, from: Timestamp) -
         let untold = server.endings.prepare(key.clone());
         if server.write(session.with(contents)).await?.is_some() {
             // The browser must get its proof now, and a failure is told again later.
-            _ = untold.tell().await;
+            untold.tell_soon().await;
             return Ok(true);
         }
         backoff.wait().await?;

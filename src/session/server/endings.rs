@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
-use crate::background::Outage;
+use crate::background::{Outage, wait_briefly};
 use crate::clock::HOUR;
 use crate::storage::feed::{Cursor, Feed};
 use crate::{Result, ServerStorage};
@@ -84,8 +84,8 @@ impl Endings {
     }
 
     /// Call it before a change to the record `key` that all nodes must hear of.
-    pub(in crate::session) fn prepare(self: &Arc<Self>, key: String) -> Untold<'_> {
-        Untold { endings: self, key: Some(key) }
+    pub(in crate::session) fn prepare(self: &Arc<Self>, key: String) -> Untold {
+        Untold { endings: self.clone(), key: Some(key) }
     }
 
     /// Reads the news if that is due and nobody else is at it. Returns the age of what is known.
@@ -179,12 +179,12 @@ impl Drop for Teller {
 
 /// Dropping it tells the nodes too, a little later. A change that failed or was cancelled may have
 /// taken effect.
-pub(in crate::session) struct Untold<'a> {
-    endings: &'a Arc<Endings>,
+pub(in crate::session) struct Untold {
+    endings: Arc<Endings>,
     key: Option<String>,
 }
 
-impl Untold<'_> {
+impl Untold {
     /// After an error, the node goes on trying in the background.
     pub(in crate::session) async fn tell(mut self) -> Result<()> {
         if let Some(key) = &self.key {
@@ -194,9 +194,14 @@ impl Untold<'_> {
         self.key = None;
         Ok(())
     }
+
+    /// For a caller that must not fail or be late for this.
+    pub(in crate::session) async fn tell_soon(self) {
+        wait_briefly(async { _ = self.tell().await }).await;
+    }
 }
 
-impl Drop for Untold<'_> {
+impl Drop for Untold {
     fn drop(&mut self) {
         if let Some(key) = self.key.take() {
             self.endings.heard.lock().note(key.clone());

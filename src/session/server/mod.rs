@@ -142,12 +142,21 @@ impl Server {
     }
 
     pub(super) async fn delete(&self, id: &str) -> Result<()> {
+        self.delete_untold(id).await?.tell().await
+    }
+
+    /// For a session that has ended on every node already.
+    pub(super) async fn clear_away(&self, id: &str) -> Result<()> {
+        self.delete_untold(id).await?.tell_soon().await;
+        Ok(())
+    }
+
+    async fn delete_untold(&self, id: &str) -> Result<Untold> {
         let key = digest_key([id]);
-        let turn = self.deletes.acquire().await;
+        let _turn = self.deletes.acquire().await;
         let untold = self.endings.prepare(key.clone());
         self.store.delete(CONTEXT, &key, None).await?;
-        drop(turn);
-        untold.tell().await
+        Ok(untold)
     }
 
     /// The key under which the news tells that all of a user's sessions have ended.
@@ -155,7 +164,7 @@ impl Server {
         digest_key(["user", user])
     }
 
-    pub(super) fn prepare_cut(&self, user: &str) -> Untold<'_> {
+    pub(super) fn prepare_cut(&self, user: &str) -> Untold {
         self.endings.prepare(Self::cut_key(user))
     }
 
@@ -168,7 +177,7 @@ impl Server {
             outcome => outcome?,
         };
         // Its successor must not be lost for this.
-        _ = untold.tell().await;
+        untold.tell_soon().await;
         Ok(true)
     }
 

@@ -23,7 +23,7 @@ pub(super) struct LocalCopy {
     pub(super) refreshed: Timestamp,
     /// The latest time by which anything was taken for expired since the whole log was read.
     expired_by: Timestamp,
-    steady: SteadyTime,
+    pub(super) steady: SteadyTime,
     pub(super) cursor: Cursor,
     /// The pages that have been read, from the log's first.
     pub(super) pages: BTreeMap<u64, PageInfo>,

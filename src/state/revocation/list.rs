@@ -191,6 +191,11 @@ impl Revocations {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
+    /// `now`, unless this node's clock has only just jumped there.
+    pub(crate) fn believe(&self, now: Timestamp) -> Timestamp {
+        self.0.reader.copy.read().steady.believe(now)
+    }
+
     pub(crate) fn fails_open(&self) -> bool {
         self.0.settings.fail_open
     }

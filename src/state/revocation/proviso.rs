@@ -3,6 +3,8 @@
 //! The check covers the whole log up to the head that the entry is added to: the node's copy, and
 //! what the node has yet to read. Entries of other users make no difference to it.
 
+use std::collections::BTreeMap;
+
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
@@ -27,6 +29,14 @@ pub(super) struct Proviso {
 pub(super) enum Unread {
     Known(Vec<Entry>),
     Unknown,
+}
+
+/// The pages that a writer has seen while it competes. A round trip to read one would lose it the race.
+#[derive(Default)]
+pub(super) struct SeenPages {
+    epoch: String,
+    next_page: u64,
+    pages: BTreeMap<u64, Vec<Entry>>,
 }
 
 impl Proviso {
@@ -63,20 +73,45 @@ impl Proviso {
     }
 }
 
-impl Unread {
-    pub(super) async fn fetch(reader: &Reader, cursor: &Cursor, draft: &Draft) -> Result<Self> {
+impl SeenPages {
+    /// A full head takes no more entries, so it shows its page before that is written.
+    pub(super) fn note(&mut self, draft: &Draft) {
+        let head = &draft.head;
+        if head.epoch != self.epoch || head.next_page < self.next_page {
+            self.pages.clear();
+        }
+        self.epoch.clone_from(&head.epoch);
+        self.next_page = head.next_page;
+        self.pages.extend(draft.page.clone().map(|page| (head.next_page - 1, page)));
+        self.pages = self.pages.split_off(&head.next_page.saturating_sub(MAX_UNREAD_PAGES));
+    }
+
+    async fn page(&self, reader: &Reader, number: u64) -> Result<Page> {
+        match self.pages.get(&number) {
+            Some(entries) => Ok(Page::Found(entries.clone())),
+            None => reader.log.page(&self.epoch, number).await,
+        }
+    }
+
+    /// Call it with the draft that was noted last.
+    pub(super) async fn unread(
+        &self,
+        reader: &Reader,
+        cursor: &Cursor,
+        draft: &Draft,
+    ) -> Result<Unread> {
         let head = &draft.head;
         let head_page = head.next_page - u64::from(draft.page.is_some());
         let is_near = head.epoch == cursor.epoch
             && (head.first_page..=head_page).contains(&cursor.page)
             && head_page - cursor.page <= MAX_UNREAD_PAGES;
-        if cursor.head.is_none() || !is_near {
-            return Ok(Self::Unknown);
+        if !is_near {
+            return Ok(Unread::Unknown);
         }
-        let reads = (cursor.page..head_page).map(|number| reader.log.page(&head.epoch, number));
+        let reads = (cursor.page..head_page).map(|number| self.page(reader, number));
         let mut pages = Vec::new();
         for page in try_join_all(reads).await? {
-            let Page::Found(entries) = page else { return Ok(Self::Unknown) };
+            let Page::Found(entries) = page else { return Ok(Unread::Unknown) };
             pages.push(entries);
         }
         pages.push(draft.page.as_ref().unwrap_or(&head.entries).clone());
@@ -84,6 +119,6 @@ impl Unread {
         let is_continued = cursor.is_continued_by(&pages[0]);
         let entries: Vec<_> = pages.into_iter().flatten().skip(cursor.count).collect();
         let tells_of_loss = entries.iter().any(|entry| entry.target == *LOST);
-        Ok(if is_continued && !tells_of_loss { Self::Known(entries) } else { Self::Unknown })
+        Ok(if is_continued && !tells_of_loss { Unread::Known(entries) } else { Unread::Unknown })
     }
 }

@@ -8,7 +8,7 @@ use futures_util::future::try_join;
 use super::copy::Cursor;
 use super::entry::{Entry, Target};
 use super::log::{Draft, Head, Written};
-use super::proviso::{Proviso, Unread};
+use super::proviso::{Proviso, SeenPages, Unread};
 use super::reader::Reader;
 use crate::storage::batch::{Batcher, Call, Race, Turn};
 use crate::{Result, Timestamp};
@@ -80,13 +80,15 @@ impl Writer {
 async fn write(reader: &Reader, mut turn: Turn<'_, Revocation, Answer>) -> Result<()> {
     let mut next = read(reader).await?;
     let mut yielded = (None, 0);
+    let mut seen = SeenPages::default();
     loop {
         let (cursor, mut draft) = next;
+        seen.note(&draft);
         let batch = turn.batch(reader.log.batch_limit());
         if yielded.0 != Some(draft.seen) {
             yielded = (Some(draft.seen), 0);
         }
-        let preparing = prepare(reader, &cursor, &draft, &batch, yielded.1);
+        let preparing = prepare(reader, &cursor, &draft, &seen, &batch, yielded.1);
         let prepared = match draft.page.is_some() {
             true => turn.race(preparing, read(reader)).await?,
             false => Race::Won(preparing.await?.unwrap_or(Unread::Unknown)),
@@ -134,6 +136,7 @@ async fn prepare(
     reader: &Reader,
     cursor: &Cursor,
     draft: &Draft,
+    seen: &SeenPages,
     batch: &Batch,
     yields: u32,
 ) -> Result<Option<Unread>> {
@@ -145,7 +148,7 @@ async fn prepare(
     };
     let unread = async {
         match batch.iter().any(|call| call.item.proviso.is_some()) {
-            true => Unread::fetch(reader, cursor, draft).await,
+            true => seen.unread(reader, cursor, draft).await,
             false => Ok(Unread::Unknown),
         }
     };

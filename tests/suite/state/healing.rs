@@ -326,8 +326,14 @@ async fn a_cancelled_revocation_fails_no_other_and_does_not_take_effect_later() 
     };
     let outcomes = tokio::join!(
         within(1_000, "first"),
-        within(40, "writing"),
-        within(1_000, "waiting"),
+        async {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            within(20, "writing").await
+        },
+        async {
+            tokio::time::sleep(Duration::from_millis(21)).await;
+            within(1_000, "waiting").await
+        },
         within(1, "gone")
     );
     assert_eq!(outcomes, (true, false, true, false));

@@ -98,3 +98,15 @@ async fn jobs_run_again_after_a_leader_whose_clock_was_ahead_has_died() {
     sleep(MINUTE * 20).await;
     assert_eq!(other.registry().members().await.unwrap()[0].state, NodeState::Down);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_sign_out_under_a_wrong_clock_holds() {
+    let site = Site::new(Keeping::Cookies, Duration::ZERO);
+    let node = site.node().await;
+    let jar = node.sign_in("ann").await.unwrap();
+    *site.lead.lock() = DAY * 3;
+    node.visit(&mut jar.clone(), async |s| s.sign_out().await).await.unwrap();
+    *site.lead.lock() = Duration::ZERO;
+    sleep(SECOND * 2).await;
+    assert!(!node.is_in(&jar).await);
+}

@@ -2,8 +2,10 @@
 
 mod busy;
 mod clocks;
+mod entries;
 mod long_list;
 mod news;
+mod overload;
 mod simulation;
 mod site;
 mod store;

@@ -166,3 +166,78 @@ async fn passive_polls_use_the_cache_while_a_renewal_is_due() {
     sleep(MINUTE * 2).await;
     assert!(poll(&jar).await.time_left().unwrap() > MINUTE * 27);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_passive_write_to_an_ended_session_fails() {
+    for age in [MINUTE, MINUTE * 10] {
+        let site = Site::new(Keeping::Cached, Duration::ZERO);
+        let node = site.node().await;
+        let mut jar = node.sign_in("ann").await.unwrap();
+        sleep(age).await;
+        let browser = jar.open(&node.layer);
+        let mut session = browser.passive_session(None).await.unwrap();
+        assert!(session.is_signed_in());
+        node.sessions.revoke_user("ann").await.unwrap();
+        let outcome = session.insert("draft", "ann's letter").await;
+        jar.save(&browser);
+        let left = node.session(&jar).await.unwrap().get::<String>("draft").unwrap();
+        assert!(matches!(outcome, Err(Error::NotFound)), "at {age:?}: {outcome:?}, left {left:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replaced_session_stays_ended_after_a_blip_and_a_restore() {
+    let mut back = Vec::new();
+    for step in 0..24 {
+        let site = Site::new(Keeping::CachedWithList, millis(2));
+        let node = site.node().await;
+        let old = node.sign_in("ann").await.unwrap();
+        let backup = site.back_up("sealstore.session").await;
+        let mut jar = old.clone();
+        let outcome = node.visit(&mut jar, async |s| {
+            node.link.set(|it| it.blip_after = Some(step));
+            s.sign_in("bob").await
+        });
+        let outcome = outcome.await;
+        node.link.set(|it| it.blip_after = None);
+        sleep(MINUTE).await;
+        site.restore("sealstore.session", &backup).await;
+        if outcome.is_ok() && site.node().await.is_in(&old).await {
+            back.push(step);
+        }
+    }
+    assert!(back.is_empty(), "ann is back after a blip at steps {back:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_gap_in_the_feed_connections_ask_sixteen_at_a_time() {
+    let site = Site::new(Keeping::Cached, millis(50));
+    let [one, two] = [site.node().await, site.node().await];
+    let mut own = Vec::new();
+    let mut ids = Vec::new();
+    for user in 0..20 {
+        let jar = one.sign_in(&user.to_string()).await.unwrap();
+        ids.push(one.id(&jar).await);
+        own.push(two.session(&jar).await.unwrap());
+    }
+    let crowd = two.session(&one.sign_in("bob").await.unwrap()).await.unwrap();
+    two.link.set(|it| it.round_trip = Duration::ZERO);
+    let mut connections = Vec::new();
+    for session in &own {
+        (0..150).for_each(|_| drop(tokio::spawn(crowd.ended())));
+        connections.push(tokio::spawn(session.ended()));
+    }
+    sleep(SECOND * 3).await;
+    two.link.set(|it| it.round_trip = millis(50));
+    // No fault: a burst of endings is more than the feed holds.
+    one.link.set(|it| it.round_trip = Duration::ZERO);
+    ids.extend((0..1_500).map(|number| number.to_string()));
+    for outcome in join_all(ids.iter().map(|id| one.sessions.revoke_session(id))).await {
+        outcome.unwrap();
+    }
+    let (_, took) = timed(join_all(connections)).await;
+    assert!(
+        took <= millis(55) * 3_000 / 16 + SECOND * 3,
+        "of 3,000 connections, a signed-out one stayed for {took:?}"
+    );
+}

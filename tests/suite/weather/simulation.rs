@@ -17,7 +17,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use sealstore::{Error, Result, WhenFull};
+use sealstore::{Error, Result, StorageExt, WhenFull};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
@@ -74,6 +74,8 @@ struct World {
     rng: Mutex<StdRng>,
     lives: Mutex<Vec<Life>>,
     seen: Arc<Mutex<BTreeSet<Situation>>>,
+    /// Each user's calls, for the message of a failure.
+    history: Mutex<[Vec<String>; USERS]>,
     at: String,
 }
 
@@ -122,6 +124,9 @@ impl World {
             let patience = if self.below(8) == 0 { millis(self.below(400) as u64) } else { HOUR };
             let outcome = timeout(patience, self.call(op, user, own, other)).await;
             let is_done = matches!(outcome, Ok(Ok(())));
+            let now = self.site.store.now().as_millis() % 1_000_000;
+            let step = format!("{now} ms: {op:?} by {own} of {other} in {lives:?}: {outcome:?}");
+            self.history.lock()[user].push(step);
             match outcome {
                 Ok(Ok(()) | Err(Error::NotSignedIn | Error::NotFound)) => {}
                 Ok(Err(Error::Unavailable(_))) => self.note(Situation::Failed),
@@ -221,7 +226,9 @@ impl World {
             }
             for at in lives {
                 let id = self.lives.lock()[at].id.clone();
-                assert!(devices.iter().any(|it| it.id == id), "{}: {at} is not listed", self.at);
+                let is_listed = devices.iter().any(|it| it.id == id);
+                let history = &self.history.lock()[user];
+                assert!(is_listed, "{}: {at} is not listed after {history:#?}", self.at);
             }
         }
     }
@@ -266,7 +273,9 @@ async fn check(keeping: Keeping) {
         }
         let at = format!("seed {seed}");
         let lives = Mutex::default();
-        let world = World { site, nodes, rng: Mutex::new(rng), lives, seen: seen.clone(), at };
+        let history = Mutex::default();
+        let rng = Mutex::new(rng);
+        let world = World { site, nodes, rng, lives, seen: seen.clone(), history, at };
         for _ in 0..5 {
             world.round().await;
         }
