@@ -79,7 +79,7 @@ pub enum Error {
 
     /// A sealed token did not open. Log the reason, and keep it from the browser.
     #[error("the sealed data does not open: {0}")]
-    Rejected(#[from] OpenError),
+    Rejected(#[source] OpenError),
 
     /// A single-use id, token or ticket has been used before.
     #[error("this has been used before")]
@@ -207,6 +207,21 @@ pub enum OpenError {
     /// It is genuine, and its expiry has passed.
     #[error("it has expired")]
     Expired,
+    /// This node can no longer read its [shared ring](crate::cluster::SharedRing), so it opens
+    /// nothing. As an [`Error`] it is an outage.
+    #[error(
+        "this node has lost touch with the shared ring: it lacks the root secret, or the Tokio runtime that read the ring was dropped"
+    )]
+    StaleRing,
+}
+
+impl From<OpenError> for Error {
+    fn from(error: OpenError) -> Self {
+        match error {
+            OpenError::StaleRing => Self::Unavailable(error.to_string()),
+            _ => Self::Rejected(error),
+        }
+    }
 }
 
 impl OpenError {
@@ -219,6 +234,7 @@ impl OpenError {
             Self::RetiredKey => "retired_key",
             Self::Authentication => "authentication",
             Self::Expired => "expired",
+            Self::StaleRing => "stale_ring",
         }
     }
 }

@@ -41,13 +41,15 @@ mod cookies;
 mod encoding;
 mod error;
 mod session;
+mod task;
+mod telemetry;
 
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
 
 #[doc(hidden)]
-pub use session::cookies::inspect;
+pub use session::{cookies::inspect, operator};
 
 #[doc(no_inline)]
 pub use backend::{ClientStore, ConnectOptions, MemoryStore};

@@ -60,10 +60,7 @@ pub async fn ready(app: State) -> Result<()> {
     if let Some(node) = &app.node {
         node.health().await?;
     }
-    match &app.revocations {
-        Some(list) => list.refresh().await,
-        None => Ok(()),
-    }
+    app.layer.health().await
 }
 
 /// Ends on Ctrl-C, or when a service manager asks.

@@ -22,7 +22,7 @@ use axum::routing::{delete, get, post};
 use clap::Parser;
 use sealstore::cluster::Node;
 use sealstore::state::{Consents, Flows, Lockout, Revocations, Sessions, Tickets, WhenFull};
-use sealstore::web::{Guard, LocalStorage, StoreConfig};
+use sealstore::web::{ClientLayer, Guard, LocalStorage, StoreConfig};
 use tokio::sync::watch;
 use tower_http::csrf::CsrfLayer;
 
@@ -61,7 +61,7 @@ struct App {
     lockout: Lockout,
     codes: Lockout,
     second_factor: bool,
-    revocations: Option<Revocations>,
+    layer: ClientLayer,
     node: Option<Node>,
     name: String,
     budget: usize,
@@ -112,7 +112,8 @@ async fn serve(flags: Flags) -> common::Outcome {
     let layer =
         flags.common.layer(sealer.clone()).sessions(sessions.clone()).consents(Consents::new());
     let drafts = StoreConfig::session("draft").local_storage().compress().tied_to_user();
-    let local = LocalStorage::new(layer.store(drafts).build()?).load_at("/draft", ["draft"])?;
+    let layer = layer.store(drafts).build()?;
+    let local = LocalStorage::new(layer.clone()).load_at("/draft", ["draft"])?;
 
     let (run, running) = watch::channel(());
     let app = Arc::new(App {
@@ -123,7 +124,7 @@ async fn serve(flags: Flags) -> common::Outcome {
         lockout: Lockout::allow_eviction(store.clone()).named("password")?,
         codes: Lockout::allow_eviction(store).named("code")?,
         second_factor: flags.second_factor,
-        revocations,
+        layer,
         name: node.as_ref().map_or(address.to_string(), |node| node.id().into()),
         node: node.clone(),
         budget: flags.common.cookie_budget.unwrap_or(7_000),

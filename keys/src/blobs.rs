@@ -7,10 +7,12 @@ use sealstore::inspect::{CookieName, join};
 use sealstore::seal::{BlobHeader, Purpose};
 use sealstore::{OpenError, Sealer};
 
-use crate::Result;
+use crate::cli::SourceArgs;
+use crate::cluster::Cluster;
 use crate::output::{Output, time};
 use crate::session::{Binding, Sessions};
 use crate::source::Source;
+use crate::{Result, verdict};
 
 /// More than the longest blob, so that the library's own limit is the one that is met.
 const MAX_INPUT: u64 = 24 << 20;
@@ -46,11 +48,12 @@ pub async fn open(
 
 pub async fn inspect(
     source: &Source,
-    app: Option<&str>,
+    args: &SourceArgs,
     pasted: Option<String>,
     purpose: Option<String>,
     max_lifetime: Duration,
 ) -> Result<Output> {
+    let app = args.app.as_deref();
     let sealer = source.sealer(app).await?;
     let pasted = match pasted {
         Some(pasted) => pasted,
@@ -71,6 +74,7 @@ pub async fn inspect(
         }
     }
     let (mut lines, mut all_open) = (Vec::new(), !found.is_empty());
+    let mut opened_cookies = Vec::new();
     for (name, blob) in &found {
         lines.push(format!("{}:", name.unwrap_or("blob").escape_debug()));
         if let Ok(header) = BlobHeader::parse(blob) {
@@ -108,8 +112,9 @@ pub async fn inspect(
             }
             (Err(error), _) => format!("  It does not open: {}.", explain(*error)),
         });
-        if let (Some(cookie), Ok(opened)) = (cookie, &outcome) {
+        if let (Some(cookie), Ok(opened)) = (cookie, outcome) {
             lines.extend(sessions.describe(cookie, &opened.plaintext).map(|it| format!("  {it}")));
+            opened_cookies.push((cookie, opened));
         }
     }
     for name in others.iter().filter_map(|(name, _)| *name) {
@@ -124,7 +129,15 @@ pub async fn inspect(
             "there is nothing to inspect; paste NAME=VALUE, or a whole Cookie header".into()
         );
     }
-    Ok(Output::line(lines.join("\n")).success(all_open))
+    let mut is_good = all_open;
+    if args.store_url().is_some()
+        && let Some((said, is_valid)) =
+            verdict::on_session(&Cluster::open(args).await?, &opened_cookies).await?
+    {
+        lines.extend(said);
+        is_good &= is_valid;
+    }
+    Ok(Output::line(lines.join("\n")).success(is_good))
 }
 
 /// The named blobs in pasted text, with their chunks joined. Foreign cookies are left out, unless

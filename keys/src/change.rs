@@ -6,10 +6,10 @@ use std::time::Duration;
 use sealstore::Error;
 use sealstore::keyring::{KeyFile, KeyId, KeyRing, KeyState};
 
-use crate::Result;
 use crate::cli::{DryRun, Rotate};
 use crate::output::{Output, span, time};
 use crate::source::{Source, now};
+use crate::{Result, nodes};
 
 pub async fn init(source: &Source, from: Option<PathBuf>, mode: DryRun) -> Result<Output> {
     let ring = from.map_or_else(|| KeyRing::generate(now()), |path| KeyFile::new(path).load())?;
@@ -97,13 +97,26 @@ pub async fn prune(source: &Source, retain: Duration, mode: DryRun) -> Result<Ou
 }
 
 pub async fn rewrap(source: &Source, mode: DryRun) -> Result<Output> {
-    let Source::Store(ring, _) = source else {
+    let Source::Store(ring, registry) = source else {
         return Err("only a shared ring has a root secret; pass --store URL".into());
     };
     source.load().await?;
-    Ok(Output::account(match mode.dry_run {
+    let members = nodes::live(registry).await?;
+    let lacking = nodes::named(&members, |it| ring.is_first_secret_on(it) == Some(false));
+    let silent = nodes::named(&members, |it| ring.is_first_secret_on(it).is_none());
+    let warnings = [
+        lacking.map(|ids| {
+            format!(
+                "this cuts off each node that lacks the first root secret, which then answers 503: \
+                 {ids}; restart them with it, or rewrap to a secret that they have"
+            )
+        }),
+        silent.map(|ids| format!("these nodes do not say which root secrets they have: {ids}")),
+    ];
+    let said = Output::account(match mode.dry_run {
         true => "Would make sure that the ring is under the first root secret.",
         false if ring.rewrap().await? => "The ring is now under the first root secret.",
         false => "Nothing to do: the ring is under the first root secret.",
-    }))
+    });
+    Ok(warnings.into_iter().fold(said, Output::warn))
 }

@@ -15,6 +15,7 @@ Examples:
   sealstore-keys list                          Show the keys, without secrets
   sealstore-keys revoke 3fa9c2d1               Shut out a leaked key
   sealstore-keys init --keys -                 Print a new ring, for a secret manager
+  sealstore-keys sessions --user ann --store postgres://idp@db/idp
   sealstore-keys sign-out --user ann --store postgres://idp@db/idp
   sealstore-keys inspect '__Host-session=AQ…'  Say why a cookie does not open
 
@@ -26,8 +27,8 @@ Example:
   pbpaste | sealstore-keys inspect --max-lifetime 8h
 
 A session has several cookies, so paste the whole Cookie header. Its data and activity can be
-checked only beside the cookie that holds its id. Idle timeouts, revocations and records on a
-server are not checked, so a session whose cookies all open may still have ended.";
+checked only beside the cookie that holds its id. With --store, it also says whether the session
+is valid, and why not. Without, a session whose cookies all open may still have ended.";
 
 const SIGN_OUT: &str = "\
 Example:
@@ -56,8 +57,8 @@ pub struct SourceArgs {
     /// The ring file, or - for standard input and output [env: SEALSTORE_KEYS]
     #[arg(long, global = true, value_name = "FILE")]
     pub keys: Option<PathBuf>,
-    /// The store that holds a cluster's shared ring [env: SEALSTORE_STORE]
-    #[arg(long, global = true, value_name = "URL", conflicts_with = "keys")]
+    /// The store that the nodes share, which holds the ring unless a file does [env: SEALSTORE_STORE]
+    #[arg(long, global = true, value_name = "URL")]
     pub store: Option<String>,
     /// The root secret, or several with the newest first [env, as text: SEALSTORE_ROOT_SECRET]
     #[arg(long, global = true, value_name = "FILE")]
@@ -97,6 +98,11 @@ pub enum Command {
         #[command(flatten)]
         mode: DryRun,
     },
+    /// Show a user's sessions, from the store that the nodes share
+    #[command(
+        after_help = "Example:\n  sealstore-keys sessions --user ann --store postgres://idp@db/idp"
+    )]
+    Sessions(ListSessions),
     /// End sessions on every node, through the store that the nodes share
     #[command(after_help = SIGN_OUT)]
     SignOut(SignOut),
@@ -126,7 +132,16 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Exit with 1 if the ring is unusable, overdue for rotation, open to others, or not on every node
+    /// Print the ring with its secrets, for a backup or a move
+    #[command(
+        after_help = "Example:\n  (umask 077; sealstore-keys export --store postgres://idp@db/idp > keys.json)"
+    )]
+    Export {
+        /// Print it even to a terminal
+        #[arg(long)]
+        force: bool,
+    },
+    /// Exit with 1 if the ring is unusable, overdue or open to others, or if a node lacks a key or holds a revoked one
     Check(Check),
     /// Show a cluster's nodes, its leader, and, given the root secret, any key that a node lacks
     #[command(after_help = "Example:\n  sealstore-keys nodes --store postgres://idp@db/idp")]
@@ -177,6 +192,20 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    /// Whether it has a use for a store besides the ring, so that it can take both flags.
+    pub fn looks_at_nodes(&self) -> bool {
+        matches!(
+            self,
+            Self::Check(_)
+                | Self::Inspect { .. }
+                | Self::Nodes { .. }
+                | Self::Sessions(_)
+                | Self::SignOut(_)
+        )
+    }
+}
+
 #[derive(Args, Clone, Copy)]
 pub struct DryRun {
     /// Say what would change, and change nothing
@@ -213,13 +242,29 @@ pub struct Check {
 }
 
 #[derive(Args)]
+pub struct ListSessions {
+    /// The user, exactly as the application names them
+    #[arg(long, value_name = "NAME")]
+    pub user: String,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
 pub struct SignOut {
     /// The user, exactly as the application names them
     #[arg(long, value_name = "NAME", required_unless_present = "everyone")]
     pub user: Option<String>,
     /// All users, and visitors who are not signed in
-    #[arg(long, conflicts_with = "user")]
+    #[arg(long, conflicts_with_all = ["user", "session", "erase"])]
     pub everyone: bool,
+    /// Only this one of the user's sessions, as `sessions` shows it
+    #[arg(long, value_name = "ID", requires = "user", allow_hyphen_values = true)]
+    pub session: Option<String>,
+    /// Also delete the user's sessions and the labels of their devices from the store
+    #[arg(long, requires = "user", conflicts_with = "session")]
+    pub erase: bool,
     #[command(flatten)]
     pub mode: DryRun,
 }

@@ -3,6 +3,7 @@
 mod blobs;
 mod change;
 mod cli;
+mod cluster;
 mod nodes;
 mod output;
 mod report;
@@ -10,10 +11,12 @@ mod reseal;
 mod session;
 mod sign_out;
 mod source;
+mod verdict;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 
 use cli::{Cli, Command};
@@ -24,6 +27,10 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    if cli.source.keys.is_some() && cli.source.store.is_some() && !cli.command.looks_at_nodes() {
+        let why = "here '--keys <FILE>' cannot be used with '--store <URL>', as each names a ring";
+        Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
+    }
     let quiet = cli.quiet;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(cli)));
@@ -59,6 +66,8 @@ async fn run(cli: Cli) -> Result<Output> {
         Command::Prune { retain, mode } => {
             on(source().await?, async |it| change::prune(it, retain, mode).await).await
         }
+        Command::Sessions(options) => sign_out::list(&cli.source, &options).await,
+        Command::Export { force } => report::export(&source().await?, force).await,
         Command::SignOut(options) => sign_out::run(&cli.source, &options).await,
         Command::Reseal { records, contexts } => reseal::run(&cli.source, records, &contexts).await,
         Command::List { json } => Ok(report::list(&source().await?.load().await?, json)),
@@ -71,9 +80,9 @@ async fn run(cli: Cli) -> Result<Output> {
                 .await
         }
         Command::Inspect { cookie, purpose, lifetime } => {
-            let source = source().await?;
+            let source = Source::beside_store(&cli.source).await?;
             let source = if cookie.is_some() { source } else { source.unless_piped()? };
-            blobs::inspect(&source, app, cookie, purpose, lifetime.max_lifetime).await
+            blobs::inspect(&source, &cli.source, cookie, purpose, lifetime.max_lifetime).await
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use sealstore::Error;
 use sealstore::cluster::{Member, NodeState, Registry, SharedRing};
-use sealstore::keyring::KeyRing;
+use sealstore::keyring::{KeyId, KeyRing};
 use serde_json::json;
 
 use crate::Result;
 use crate::cli::SourceArgs;
-use crate::output::{Output, time};
-use crate::source::now;
+use crate::output::{Output, printable, time};
+use crate::source::{Source, now};
 
 /// How long a node may take to load a new key and say so. A healthy one needs under 2 seconds.
 const TIME_TO_LOAD: Duration = Duration::from_secs(8);
@@ -21,7 +21,9 @@ fn lacks(member: &Member, ring: &KeyRing) -> Vec<String> {
 
 pub async fn list(args: &SourceArgs, json: bool) -> Result<Output> {
     let (store, secrets) = (args.connect(false).await?, args.root_secrets()?);
-    let ring = if secrets.is_empty() {
+    let ring = if args.keys.is_some() {
+        Some(Source::beside_store(args).await?.load().await?)
+    } else if secrets.is_empty() {
         None
     } else {
         SharedRing::new(store.clone(), secrets)?.load().await?
@@ -45,7 +47,6 @@ pub async fn list(args: &SourceArgs, json: bool) -> Result<Output> {
         };
         return Ok(Output::json(members.iter().map(describe).collect()));
     }
-    let shown = |text: &str| text.replace(char::is_control, "?");
     let row = |member: &Member| {
         let lacks = match missing(member) {
             None => "unknown".into(),
@@ -55,13 +56,13 @@ pub async fn list(args: &SourceArgs, json: bool) -> Result<Output> {
         let state = format!("{}{}", member.state, if member.is_stuck { " (stuck)" } else { "" });
         let leader = if member.is_leader { "yes" } else { "-" };
         [
-            shown(&member.id),
+            printable(&member.id),
             state,
             time(member.last_check_in),
             leader.into(),
             lacks,
-            member.address.as_deref().map_or("-".into(), shown),
-            member.version.as_deref().map_or("-".into(), shown),
+            member.address.as_deref().map_or("-".into(), printable),
+            member.version.as_deref().map_or("-".into(), printable),
         ]
     };
     Ok(Output::table(
@@ -78,25 +79,48 @@ pub async fn remove(args: &SourceArgs, id: &str) -> Result<Output> {
     }
 }
 
-/// It waits for nodes to load a key that is new.
-pub async fn problems(registry: &Registry, ring: &KeyRing) -> Result<Vec<String>> {
-    let (began, is_new) = (Instant::now(), ring.age(now()) < Duration::from_secs(60));
+/// The nodes that may be serving. One that is cut off from the store may be among those.
+pub async fn live(registry: &Registry) -> Result<Vec<Member>> {
+    let mut members = registry.members().await?;
+    members.retain(|member| member.state != NodeState::Down);
+    Ok(members)
+}
+
+/// The live nodes, once they have had time to load a ring that has just changed.
+pub async fn settled(registry: &Registry, ring: &KeyRing) -> Result<Vec<Member>> {
+    let began = Instant::now();
+    let last_revoked = ring.keys(now()).iter().filter_map(|key| key.revoked).max();
+    let age = last_revoked.map_or(Duration::MAX, |at| now().since(at)).min(ring.age(now()));
     loop {
-        let problems = lacking(registry, ring).await?;
-        if problems.is_empty() || !is_new || began.elapsed() >= TIME_TO_LOAD {
-            return Ok(problems);
+        let members = live(registry).await?;
+        let is_settled = age >= Duration::from_secs(60) || began.elapsed() >= TIME_TO_LOAD;
+        if is_settled || problems(&members, ring).is_empty() {
+            return Ok(members);
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
 }
 
-async fn lacking(registry: &Registry, ring: &KeyRing) -> Result<Vec<String>> {
-    let members = registry.members().await?;
-    // A node that is cut off from the store may still be serving.
-    let live = members.iter().filter(|member| member.state != NodeState::Down);
-    let problem = |member: &Member| {
+pub fn problems(members: &[Member], ring: &KeyRing) -> Vec<String> {
+    let mut problems = Vec::new();
+    for member in members {
+        let id = &member.id;
+        let revoked: Vec<_> = member.revoked_keys(ring).iter().map(KeyId::to_string).collect();
+        if !revoked.is_empty() {
+            let keys = revoked.join(", ");
+            problems.push(format!("node {id:?} still accepts revoked key {keys}; see its log"));
+        }
         let keys = lacks(member, ring).join(", ");
-        (!keys.is_empty()).then(|| format!("node {:?} lacks key {keys}; see its log", member.id))
-    };
-    Ok(live.filter_map(problem).collect())
+        if !keys.is_empty() {
+            problems.push(format!("node {id:?} lacks key {keys}; see its log"));
+        }
+    }
+    problems
+}
+
+/// The ids of those that are `wanted`, for a message. `None` if there is none.
+pub fn named(members: &[Member], wanted: impl Fn(&Member) -> bool) -> Option<String> {
+    let ids: Vec<_> =
+        members.iter().filter(|it| wanted(it)).map(|it| format!("{:?}", it.id)).collect();
+    (!ids.is_empty()).then(|| ids.join(", "))
 }

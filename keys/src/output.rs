@@ -15,12 +15,12 @@ pub struct Output {
     is_account: bool,
     /// Such an account, for standard error.
     aside: Vec<u8>,
-    warning: Option<String>,
+    warnings: Vec<String>,
 }
 
 impl Output {
     pub fn bytes(bytes: Vec<u8>) -> Self {
-        Self { bytes, success: true, is_account: false, aside: Vec::new(), warning: None }
+        Self { bytes, success: true, is_account: false, aside: Vec::new(), warnings: Vec::new() }
     }
 
     pub fn line(text: impl Into<String>) -> Self {
@@ -37,8 +37,9 @@ impl Output {
         Self { aside: self.bytes, bytes, is_account: false, ..self }
     }
 
-    pub fn warn(self, warning: Option<String>) -> Self {
-        Self { warning, ..self }
+    pub fn warn(mut self, warning: Option<String>) -> Self {
+        self.warnings.extend(warning);
+        self
     }
 
     pub fn json(value: serde_json::Value) -> Self {
@@ -67,7 +68,7 @@ impl Output {
         } else if self.is_account && self.success {
             self.bytes.clear();
         }
-        if let Some(warning) = &self.warning {
+        for warning in &self.warnings {
             _ = writeln!(io::stderr(), "sealstore-keys: warning: {warning}");
         }
         let mut stdout = io::stdout().lock();
@@ -79,6 +80,11 @@ impl Output {
             _ => Ok(if self.success { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
         }
     }
+}
+
+/// Text from a store, which must not steer the terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "?")
 }
 
 /// RFC 3339, in UTC, to the second.

@@ -1,15 +1,17 @@
 //! The commands that describe a ring.
 
+use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Duration;
 
+use sealstore::cluster::{Member, Registry};
 use sealstore::keyring::{KeyInfo, KeyRing, KeyState};
 use serde_json::json;
 
-use crate::Result;
 use crate::cli::{Check, SourceArgs};
 use crate::output::{Output, span, time};
 use crate::source::{Source, now};
+use crate::{Result, nodes};
 
 /// Longer than any rollout that a key is staged for.
 const FAR_OFF: Duration = Duration::from_secs(400 * 86_400);
@@ -37,37 +39,86 @@ pub fn list(ring: &KeyRing, json: bool) -> Output {
     Output::table(["ID", "STATE", "CREATED", "ACTIVATES", "REPLACED", "REVOKED"], keys.map(row))
 }
 
+pub async fn export(source: &Source, is_forced: bool) -> Result<Output> {
+    if !is_forced && io::stdout().is_terminal() {
+        Err("this would show every key's secret on a terminal; redirect it, or pass --force")?;
+    }
+    Ok(Output::bytes(source.load().await?.export_with_secrets().into()))
+}
+
+struct Checked {
+    source: Source,
+    ring: KeyRing,
+    /// The live nodes. There are none if no store was named.
+    members: Vec<Member>,
+    problems: Vec<String>,
+}
+
 pub async fn check(args: &SourceArgs, options: &Check) -> Result<Output> {
-    let examine = async {
-        let source = Source::new(args, false).await?;
-        let ring = source.load().await?;
-        Result::Ok((problems(&source, &ring, options).await?, ring, source))
-    };
-    let report = |problems: &[String], ring: Option<&KeyRing>| {
+    let report = |problems: &[String], checked: Option<&Checked>| {
+        let ring = checked.map(|it| &it.ring);
         let report = json!({
             "ok": problems.is_empty(),
             "active_key": ring.map(|ring| ring.active_key(now()).to_string()),
             "newest_key_age_seconds": ring.map(|ring| ring.age(now()).as_secs()),
+            "nodes_checked": checked.map_or(0, Checked::nodes),
             "problems": problems,
         });
         Output::json(report).success(problems.is_empty())
     };
-    Ok(match examine.await {
+    Ok(match examine(args, options).await {
         Err(error) if options.json => report(&[error.to_string()], None),
         Err(error) => return Err(error),
-        Ok((problems, ring, _)) if options.json => report(&problems, Some(&ring)),
-        Ok((problems, ring, _)) if problems.is_empty() => {
-            let (active, age) = (ring.active_key(now()), span(ring.age(now())));
-            Output::account(format!("OK: key {active} is active, and the newest key is {age} old."))
-        }
-        Ok((problems, _, source)) => {
+        Ok(checked) if options.json => report(&checked.problems, Some(&checked)),
+        Ok(checked) if checked.problems.is_empty() => Output::account(checked.all_is_well()),
+        Ok(Checked { source, problems, .. }) => {
             let lines = problems.iter().map(|problem| format!("FAIL: {source}: {problem}"));
             Output::line(lines.collect::<Vec<_>>().join("\n")).success(false)
         }
     })
 }
 
-async fn problems(source: &Source, ring: &KeyRing, options: &Check) -> Result<Vec<String>> {
+async fn examine(args: &SourceArgs, options: &Check) -> Result<Checked> {
+    let source = Source::beside_store(args).await?;
+    let ring = source.load().await?;
+    let members = match &source {
+        Source::Store(_, registry) => nodes::settled(registry, &ring).await?,
+        _ if args.store_url().is_none() => Vec::new(),
+        _ => nodes::settled(&Registry::new(args.connect(false).await?)?, &ring).await?,
+    };
+    let mut problems = problems(&source, &ring, options)?;
+    problems.extend(nodes::problems(&members, &ring));
+    Ok(Checked { source, ring, members, problems })
+}
+
+impl Checked {
+    /// How many have said which keys they hold.
+    fn nodes(&self) -> usize {
+        self.members.iter().filter(|member| member.keys.is_some()).count()
+    }
+
+    /// Once a key is revoked, it also says how far that is proven.
+    fn all_is_well(&self) -> String {
+        let active = self.ring.active_key(now());
+        let age = span(self.ring.age(now()));
+        let mut said = format!("OK: key {active} is active, and the newest key is {age} old.");
+        if self.ring.keys(now()).iter().all(|key| key.revoked.is_none()) {
+            return said;
+        }
+        said += &match self.nodes() {
+            0 => "\nNo node was checked for revoked keys. That needs --store, and nodes that have \
+                  joined its registry."
+                .into(),
+            count => format!("\nNo revoked key is on any node that was checked, {count} in all."),
+        };
+        if let Some(ids) = nodes::named(&self.members, |member| member.keys.is_none()) {
+            said += &format!("\nThese do not say which keys they hold: {ids}.");
+        }
+        said
+    }
+}
+
+fn problems(source: &Source, ring: &KeyRing, options: &Check) -> Result<Vec<String>> {
     let (age, mut problems) = (ring.age(now()), Vec::new());
     if age > options.max_age {
         let (age, limit) = (span(age), span(options.max_age));
@@ -80,12 +131,8 @@ async fn problems(source: &Source, ring: &KeyRing, options: &Check) -> Result<Ve
             problems.push(format!("key {id} does not seal until {}; revoke it", time(activates)));
         }
     }
-    match source {
-        Source::File(path) => problems.extend(loose_permissions(path, options.allow_group_read)?),
-        Source::Store(_, registry) => {
-            problems.extend(crate::nodes::problems(registry, ring).await?)
-        }
-        Source::Pipe(_) => {}
+    if let Source::File(path) = source {
+        problems.extend(loose_permissions(path, options.allow_group_read)?);
     }
     Ok(problems)
 }

@@ -57,7 +57,7 @@ impl<'a> Sessions<'a> {
             (Part::Identity, Form::Pointer) => return None,
             (_, Form::Pointer) => "It points to a record on a server, which is not checked.",
             (_, Form::Marker) => "It marks a sign-out.",
-            (_, Form::OnServer) => "It names a session on a server, which is not checked.",
+            (_, Form::OnServer) => "It names a session on a server.",
             (Part::Identity, Form::InCookies { tag, .. }) => {
                 let data = cookie.sibling(Part::Data(tag));
                 return Some(match self.copies(cookie, Part::Data(tag)).first() {

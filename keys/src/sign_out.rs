@@ -1,105 +1,140 @@
-//! Ending sessions. The nodes' settings are not known here, so it does what each kind needs.
+//! The commands that list and end sessions.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use sealstore::backend::SealedStore;
-use sealstore::seal::BlobHeader;
-use sealstore::state::{Revocations, Sessions};
-use sealstore::{Error, ServerStorage};
+use sealstore::Error;
+use sealstore::operator::{delete_all_sessions, has_device_lists};
+use sealstore::state::{Device, Sessions};
+use serde_json::json;
 
 use crate::Result;
-use crate::cli::{SignOut, SourceArgs};
-use crate::output::Output;
-use crate::source::{Source, ring_variable};
+use crate::cli::{ListSessions, SignOut, SourceArgs};
+use crate::cluster::Cluster;
+use crate::output::{Output, printable, time};
 
-/// No session can last longer, so none is taken to have timed out.
-const LONGEST: Duration = Duration::from_secs(400 * 86_400);
-const ROUNDS: usize = 10;
-const NO_LIST: &str = "this store has no revocation list, so sessions in cookies live on; \
-    if the nodes have one, check --store, --app and --table";
+const HOLDS: &str = "Within 2 seconds it holds on nodes that have their revocation list or their \
+    sessions in this store.";
+const NO_DEVICE_LISTS: &str = "this store shows no device list, so it cannot tell who is signed \
+    in; the nodes need `Sessions::list_devices` for that";
 
-type Store = Arc<dyn ServerStorage>;
+pub async fn list(args: &SourceArgs, options: &ListSessions) -> Result<Output> {
+    let cluster = Cluster::open(args).await?;
+    let devices = devices(&cluster, &options.user).await?;
+    let is_unknown = devices.is_empty() && !has_device_lists(&cluster.plain).await;
+    let warning = is_unknown.then(|| NO_DEVICE_LISTS.into());
+    if options.json {
+        let describe = |device: Device| {
+            json!({
+                "id": device.id,
+                "label": device.label,
+                "created": time(device.created),
+                "last_seen": time(device.last_seen),
+                "remembered": device.remembered,
+            })
+        };
+        return Ok(Output::json(devices.into_iter().map(describe).collect()).warn(warning));
+    }
+    if devices.is_empty() {
+        return Ok(Output::line(format!("Found no session of {:?}.", options.user)).warn(warning));
+    }
+    let row = |device: Device| {
+        let remembered = if device.remembered { "yes" } else { "-" };
+        [
+            printable(&device.id),
+            time(device.created),
+            time(device.last_seen),
+            remembered.into(),
+            printable(&device.label),
+        ]
+    };
+    let head = ["ID", "CREATED", "LAST SEEN", "REMEMBERED", "LABEL"];
+    Ok(Output::table(head, devices.into_iter().map(row)))
+}
 
 pub async fn run(args: &SourceArgs, options: &SignOut) -> Result<Output> {
-    let (plain, user) = (args.connect(false).await?, options.user.as_deref());
-    if user.is_some_and(|user| !(1..=1024).contains(&user.len())) {
+    let cluster = Cluster::open(args).await?;
+    match (&options.user, &options.session) {
+        (Some(user), Some(id)) => one_session(&cluster, user, id, options).await,
+        (Some(user), None) => one_user(&cluster, user, options).await,
+        (None, _) => everyone(&cluster, options).await,
+    }
+}
+
+async fn devices(cluster: &Cluster<'_>, user: &str) -> Result<Vec<Device>> {
+    if !(1..=1024).contains(&user.len()) {
         return Err("a user's name is 1 to 1,024 bytes".into());
     }
-    let whom = user.map_or("everyone".into(), |user| format!("{user:?}"));
-    let list = list(args, &plain).await?.map(|list| Sessions::new().revocations(list));
-    let mut warning = list.is_none().then(|| NO_LIST.to_owned());
+    cluster.sessions(async |sessions| sessions.devices(user).await).await
+}
+
+async fn one_session(
+    cluster: &Cluster<'_>,
+    user: &str,
+    id: &str,
+    options: &SignOut,
+) -> Result<Output> {
+    if !devices(cluster, user).await?.iter().any(|device| device.id == id) {
+        return Err(format!("{user:?} has no such session; `sessions` lists them").into());
+    }
     if options.mode.dry_run {
-        return Ok(Output::account(format!("Would sign {whom} out.")).warn(warning));
+        return Ok(Output::account(format!("Would sign {user:?} out of 1 session.")));
     }
-    if let Some(user) = user {
-        if let Some(list) = &list {
-            list.revoke_user(user).await?;
-        }
-        match delete_sessions_of(user, plain.clone()).await {
-            Err(Error::Corrupt(_)) => delete_sessions_of(user, sealed(args, &plain).await?).await?,
-            outcome => outcome?,
-        }
-    } else {
-        if let Some(list) = &list {
-            list.revoke_all().await?;
-        }
-        match delete_all_sessions(&plain).await {
-            Err(Error::Unsupported(why)) if list.is_none() => Err(format!(
-                "nobody was signed out: the store has no revocation list, and cannot delete all \
-                 sessions: {why}"
-            ))?,
-            Err(Error::Unsupported(why)) => {
-                warning = Some(format!("sessions on the server that have no list live on: {why}"));
-            }
-            outcome => outcome?,
-        }
-    }
-    let said = format!(
-        "Signed {whom} out. Within 2 seconds it holds on nodes that have their revocation list or \
-         their sessions in this store."
-    );
-    Ok(Output::account(said).warn(warning))
+    cluster.sessions(async |sessions| sessions.sign_out_session(id).await).await?;
+    Ok(Output::account(format!("Signed {user:?} out of 1 session. {HOLDS}")))
 }
 
-/// The list, if a node has ever started one here. Only its head tells whether it is sealed, and a
-/// log that was begun in the wrong form would be unreadable to the nodes.
-async fn list(args: &SourceArgs, plain: &Store) -> Result<Option<Revocations>> {
-    let Some(head) = plain.read("sealstore.revocation", "head").await? else { return Ok(None) };
-    let is_sealed = BlobHeader::parse(&head.value).is_ok();
-    let log = if is_sealed { sealed(args, plain).await? } else { plain.clone() };
-    Ok(Some(Revocations::builder(log).allow_eviction().start().await?))
-}
-
-async fn sealed(args: &SourceArgs, plain: &Store) -> Result<Store> {
-    let source = match (args.root_secrets()?.is_empty(), ring_variable()) {
-        (false, _) => Source::new(args, false).await?,
-        (true, Some(path)) => Source::file(path)?,
-        (true, None) => {
-            Err("the store's records are sealed; set SEALSTORE_ROOT_SECRET or SEALSTORE_KEYS")?
-        }
+async fn one_user(cluster: &Cluster<'_>, user: &str, options: &SignOut) -> Result<Output> {
+    let found = devices(cluster, user).await?.len();
+    // Sessions in cookies are on record only where the nodes list devices.
+    let can_know = found > 0 || cluster.list.is_none() || has_device_lists(&cluster.plain).await;
+    let of_sessions = match found {
+        0 => String::new(),
+        1 => " of 1 session".into(),
+        _ => format!(" of {found} sessions"),
     };
-    Ok(Arc::new(SealedStore::new(plain.clone(), source.sealer(args.app.as_deref()).await?)?))
-}
-
-async fn delete_sessions_of(user: &str, store: Store) -> sealstore::Result<()> {
-    let sessions = Sessions::new().on_server(store).idle_timeout(LONGEST).absolute_timeout(LONGEST);
-    // A session may take a new id meanwhile.
-    for _ in 0..ROUNDS {
-        let devices = sessions.devices(user).await?;
-        if devices.is_empty() {
-            return Ok(());
-        }
-        for device in devices {
-            sessions.revoke_session(&device.id).await?;
-        }
+    let none = format!("Found no session of {user:?}; check the name.");
+    if options.mode.dry_run {
+        let said = match found {
+            0 if can_know => none,
+            _ => format!("Would sign {user:?} out{of_sessions}."),
+        };
+        return Ok(Output::account(said).warn(cluster.warning()));
     }
-    Err(Error::Unavailable("the user keeps signing in; disable the account first".into()))
+
+    let ending = cluster.sessions(async |sessions| match options.erase {
+        true => sessions.erase(user).await,
+        false => sessions.sign_out(user).await,
+    });
+    ending.await?;
+    let mut said = match found {
+        0 if can_know => format!("{none} Any that no device list shows has ended all the same."),
+        0 => format!(
+            "Revoked the name {user:?}. This store shows no device list, so it cannot tell whether \
+             anyone had that name. {HOLDS}"
+        ),
+        _ => format!("Signed {user:?} out{of_sessions}. {HOLDS}"),
+    };
+    if options.erase {
+        said += " Their listed sessions and the labels of their devices are erased.";
+    }
+    Ok(Output::account(said).warn(cluster.warning()))
 }
 
-async fn delete_all_sessions(store: &Store) -> sealstore::Result<()> {
-    store.delete_context("sealstore.session").await?;
-    store.delete_context("sealstore.tower").await?;
-    // Nodes that find their news gone read every cached or waiting session again.
-    store.delete("sealstore.feed", "sessions", None).await.map(drop)
+async fn everyone(cluster: &Cluster<'_>, options: &SignOut) -> Result<Output> {
+    let mut warning = cluster.warning();
+    if options.mode.dry_run {
+        return Ok(Output::account("Would sign everyone out.").warn(warning));
+    }
+    if let Some(list) = &cluster.list {
+        Sessions::new().revocations(list.clone()).revoke_all().await?;
+    }
+    match delete_all_sessions(&cluster.plain).await {
+        Err(Error::Unsupported(why)) if cluster.list.is_none() => Err(format!(
+            "nobody was signed out: the store has no revocation list, and cannot delete all \
+             sessions: {why}"
+        ))?,
+        Err(Error::Unsupported(why)) => {
+            warning = Some(format!("sessions on the server that have no list live on: {why}"));
+        }
+        outcome => outcome?,
+    }
+    Ok(Output::account(format!("Signed everyone out. {HOLDS}")).warn(warning))
 }

@@ -34,7 +34,7 @@ fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
     input.take(MAX_INPUT).read_to_end(&mut bytes).map(|_| bytes)
 }
 
-pub fn ring_variable() -> Option<PathBuf> {
+fn ring_variable() -> Option<PathBuf> {
     variable("SEALSTORE_KEYS").map(Into::into)
 }
 
@@ -48,8 +48,7 @@ impl SourceArgs {
         if self.keys.is_some() || self.store.is_some() {
             return Ok((self.keys.clone(), self.store.clone()));
         }
-        let url = variable("SEALSTORE_STORE").map(|url| url.to_string_lossy().trim().to_owned());
-        match (ring_variable(), url) {
+        match (ring_variable(), self.store_url()) {
             (Some(_), Some(_)) => {
                 Err("SEALSTORE_KEYS and SEALSTORE_STORE are both set; pass --keys or --store"
                     .into())
@@ -58,8 +57,21 @@ impl SourceArgs {
         }
     }
 
+    /// A ring that a flag names may be another cluster's than the variable's.
+    pub fn store_url(&self) -> Option<String> {
+        let variable = variable("SEALSTORE_STORE").filter(|_| self.keys.is_none());
+        self.store.clone().or(variable.map(|url| url.to_string_lossy().trim().to_owned()))
+    }
+
+    /// The ring's file, for a command that may have a store for other reasons. With a root secret, the
+    /// store goes before the variable.
+    pub fn ring_file(&self) -> Result<Option<PathBuf>> {
+        let is_shared = self.store_url().is_some() && !self.root_secrets()?.is_empty();
+        Ok(self.keys.clone().or(ring_variable().filter(|_| !is_shared)))
+    }
+
     pub async fn connect(&self, create_table: bool) -> Result<Arc<dyn ServerStorage>> {
-        let url = self.choose()?.1.ok_or("this needs the cluster's store; pass --store URL")?;
+        let url = self.store_url().ok_or("this needs the cluster's store; pass --store URL")?;
         self.connect_to(&url, create_table).await
     }
 
@@ -120,7 +132,15 @@ impl Source {
         }
     }
 
-    pub fn file(path: PathBuf) -> Result<Self> {
+    /// For a command that changes no ring, and can use a store beside a ring file.
+    pub async fn beside_store(args: &SourceArgs) -> Result<Self> {
+        match args.ring_file()? {
+            Some(path) => Self::file(path),
+            None => Self::new(args, false).await,
+        }
+    }
+
+    fn file(path: PathBuf) -> Result<Self> {
         let file = KeyFile::new(path);
         let advice = |error| format!("{error}; --keys takes a file's path, and --store a URL");
         Ok(match file.path().map_err(advice)? {

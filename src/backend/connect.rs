@@ -22,7 +22,8 @@ use crate::{Error, Result, ServerStorage};
 ///
 /// `valkey` may stand for `redis`, and a `jdbc:` URL for one of the SQL databases works too. The
 /// scheme may be in either case, and surrounding quotes and a byte-order mark are ignored. A URL
-/// is at most 4,096 bytes. The store belongs to the Tokio runtime on which it was connected.
+/// is at most 4,096 bytes. If the Tokio runtime on which the store was connected is dropped, it
+/// connects again on the one that next uses it. That call may fail.
 pub async fn connect(url: &str) -> Result<Arc<dyn ServerStorage>> {
     ConnectOptions::new().connect(url).await
 }
@@ -66,12 +67,14 @@ impl ConnectOptions {
             }
             #[cfg(feature = "postgres")]
             "postgres" => {
-                let url = &url.whole();
-                super::sql::open(super::sql::network::postgres(url, self).await?, self).await
+                let (rest, vouches) = url.without_vouching("assume_safe_pooler")?;
+                let options = if vouches { &self.clone().assume_safe_pooler() } else { self };
+                let pool = super::sql::network::postgres(&url.with_rest(&rest), options).await?;
+                super::sql::open(pool, options).await
             }
             #[cfg(feature = "mysql")]
             "mysql" => {
-                let url = &url.whole();
+                let url = &url.with_rest(url.rest);
                 super::sql::open(super::sql::network::mysql(url, self).await?, self).await
             }
             #[cfg(feature = "memcache")]
@@ -92,7 +95,7 @@ impl ConnectOptions {
 
     #[cfg(any(feature = "memcache", feature = "redis"))]
     fn for_cache(&self, url: &Url<'_>) -> Result<(String, Self)> {
-        let (rest, vouches) = url.without_vouching()?;
+        let (rest, vouches) = url.without_vouching("assume_no_eviction")?;
         Ok((rest, if vouches { self.clone().assume_no_eviction() } else { self.clone() }))
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! [`connect`] picks a server-side store by URL. `docs/backends.md` compares them.
 
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql", feature = "redis"))]
+mod certificates;
 // Merging two tabs' records serves local storage alone.
 #[cfg_attr(not(feature = "axum"), allow(dead_code))]
 pub(crate) mod client;
@@ -13,6 +15,7 @@ mod memcache;
 mod memory;
 mod named;
 mod options;
+mod query;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(any(

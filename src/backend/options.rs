@@ -32,6 +32,7 @@ pub struct ConnectOptions {
     pub(super) index_all: bool,
     pub(super) replicas: u32,
     pub(super) assume_no_eviction: bool,
+    pub(super) assume_safe_pooler: bool,
 }
 
 impl Default for ConnectOptions {
@@ -56,6 +57,7 @@ impl ConnectOptions {
             index_all: false,
             replicas: 0,
             assume_no_eviction: false,
+            assume_safe_pooler: false,
         }
     }
 
@@ -143,6 +145,16 @@ impl ConnectOptions {
     /// One that says that it evicts is still believed. In a URL, add `?assume_no_eviction=true`.
     pub fn assume_no_eviction(mut self) -> Self {
         self.assume_no_eviction = true;
+        self
+    }
+
+    /// PostgreSQL: vouches that a pooler which shares sessions keeps each client's prepared
+    /// statements apart. Only PgBouncer can be seen to do so, and others are otherwise refused.
+    ///
+    /// If it does not, a call can run another client's statement. In a URL, add
+    /// `?assume_safe_pooler=true`.
+    pub fn assume_safe_pooler(mut self) -> Self {
+        self.assume_safe_pooler = true;
         self
     }
 

@@ -18,6 +18,7 @@ pub(super) struct Remote {
 
 impl Remote {
     pub(super) fn new(backend: &'static str, options: &ConnectOptions) -> Self {
+        crate::telemetry::describe();
         let default = Duration::from_millis(if backend == "sqlite" { 5_000 } else { 500 });
         let timeout = options.timeout.unwrap_or(default);
         Self { backend, timeout, connect_timeout: options.connect_timeout }

@@ -135,7 +135,7 @@ fn unreadable(error: OpenError, version: Version) -> Error {
     let why = || format!("a stored value does not open: {error}");
     match error {
         OpenError::RevokedKey => Error::lost(version.to_raw()),
-        OpenError::UnknownKey => Error::Unavailable(why()),
+        OpenError::UnknownKey | OpenError::StaleRing => Error::Unavailable(why()),
         _ => Error::Corrupt(why()),
     }
 }

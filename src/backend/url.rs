@@ -1,10 +1,10 @@
 //! A store's URL as people paste it. It may hold a password, so no message repeats any of it.
 
+use super::query;
 use crate::{Error, Result};
 
 const MAX_BYTES: usize = 4096;
 const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
-const VOUCH: &str = "assume_no_eviction";
 
 pub(super) struct Url<'a> {
     #[cfg_attr(not(any(feature = "postgres", feature = "mysql")), allow(dead_code))]
@@ -40,8 +40,8 @@ impl<'a> Url<'a> {
 
     /// For a driver's parser, which knows the `jdbc:` form too.
     #[cfg(any(feature = "postgres", feature = "mysql"))]
-    pub(super) fn whole(&self) -> String {
-        format!("{}{}:{}", if self.is_jdbc { "jdbc:" } else { "" }, self.scheme, self.rest)
+    pub(super) fn with_rest(&self, rest: &str) -> String {
+        format!("{}{}:{rest}", if self.is_jdbc { "jdbc:" } else { "" }, self.scheme)
     }
 
     /// What to report for a failure to connect. A driver that took the start of a password for a
@@ -60,19 +60,21 @@ impl<'a> Url<'a> {
         (address.contains(':') && after.contains('@')).then_some((address, after))
     }
 
-    /// `rest` without the setting by which an operator vouches for a cache, and that setting.
-    #[cfg_attr(not(any(feature = "memcache", feature = "redis")), allow(dead_code))]
-    pub(super) fn without_vouching(&self) -> Result<(String, bool)> {
-        let (place, query) = self.rest.split_once('?').unwrap_or((self.rest, ""));
-        let (mut others, mut vouches) = (Vec::new(), false);
-        for setting in query.split('&').filter(|setting| !setting.is_empty()) {
-            match setting.split_once('=').unwrap_or((setting, "")) {
-                (VOUCH, value) => {
-                    let parsed = value.parse();
-                    vouches = parsed
-                        .map_err(|_| Error::Config(format!("`{VOUCH}` is `true` or `false`")))?;
-                }
-                _ => others.push(setting),
+    /// `rest` without the setting `vouch`, by which an operator vouches for a server, and its value.
+    #[cfg_attr(
+        not(any(feature = "postgres", feature = "memcache", feature = "redis")),
+        allow(dead_code)
+    )]
+    pub(super) fn without_vouching(&self, vouch: &str) -> Result<(String, bool)> {
+        let (place, settings) = query::split(self.rest);
+        let mut others = Vec::new();
+        let mut vouches = false;
+        for setting in settings {
+            if setting.name == vouch {
+                let refusal = |_| Error::Config(format!("`{vouch}` is `true` or `false`"));
+                vouches = setting.value.parse().map_err(refusal)?;
+            } else {
+                others.push(setting.written);
             }
         }
         let mark = if others.is_empty() { "" } else { "?" };

@@ -2,6 +2,9 @@
 
 use std::ops::RangeInclusive;
 
+use rand::RngExt;
+
+use crate::encoding::system_rng;
 use crate::{Error, Result};
 
 const MAX_EXPRESSION: usize = 1024;
@@ -122,7 +125,7 @@ impl Part {
     fn render(&self, number: u64) -> String {
         match self {
             Self::Text(text) => text.clone(),
-            Self::Random(range) => rand::random_range(range.clone()).to_string(),
+            Self::Random(range) => system_rng().random_range(range.clone()).to_string(),
             Self::Sequence { before, width, after, .. } => {
                 format!("{before}{number:0width$}{after}")
             }

@@ -25,11 +25,13 @@ pub(super) async fn stand_for_leader(node: Arc<Membership>) {
 async fn campaign(node: &Membership) {
     let (duration, mut outage) = (node.settings.leader_lease, Outage::new("stand for leader"));
     loop {
+        metrics::gauge!("sealstore_leader").set(0);
         if let Some(Some(lease)) =
             outage.note(node.registry.leases.acquire(LEADER, &node.id, duration).await)
         {
             let lease = Arc::new(lease);
             *node.leadership.lock() = Some(lease.clone());
+            metrics::gauge!("sealstore_leader").set(1);
             tracing::info!(node = node.id, token = lease.token(), "became the leader");
             _ = lease.hold(lead(node, lease.token())).await;
             tracing::warn!(node = node.id, "is no longer the leader");

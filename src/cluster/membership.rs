@@ -69,7 +69,12 @@ impl Membership {
             keys: self.keys(),
             address: self.settings.address.clone(),
             version: self.settings.version.clone(),
+            roots: self.root_ids(),
         }
+    }
+
+    fn root_ids(&self) -> Option<Vec<u32>> {
+        Some(self.settings.sealer.as_ref()?.root_ids()?.into_iter().map(|id| id.0).collect())
     }
 
     fn keys(&self) -> Option<Vec<u32>> {
@@ -147,6 +152,7 @@ impl Membership {
 
     pub(super) async fn resign(&self) -> Result<()> {
         let Some(lease) = self.leadership.lock().take() else { return Ok(()) };
+        metrics::gauge!("sealstore_leader").set(0);
         lease.release().await
     }
 

@@ -23,7 +23,9 @@
 //! ```
 
 mod builder;
+mod contact;
 mod expression;
+mod following;
 mod housekeeping;
 mod jobs;
 mod lease;

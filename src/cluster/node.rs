@@ -16,17 +16,41 @@ use crate::{Error, Result};
 #[derive(Clone)]
 pub struct Node {
     inner: Arc<Membership>,
-    tasks: Arc<Mutex<JoinSet<()>>>,
+    tasks: Arc<Mutex<Tasks>>,
     notices: Arc<Notices>,
+}
+
+#[derive(Default)]
+struct Tasks {
+    set: JoinSet<()>,
+    have_lost_runtime: bool,
 }
 
 impl Node {
     pub(super) fn start(membership: Membership) -> Self {
-        let (inner, mut tasks) = (Arc::new(membership), JoinSet::new());
-        tasks.spawn(inner.clone().keep_checking_in());
-        tasks.spawn(housekeeping::stand_for_leader(inner.clone()));
+        crate::telemetry::describe();
+        let inner = Arc::new(membership);
+        let mut tasks = Tasks::default();
+        tasks.set.spawn(inner.clone().keep_checking_in());
+        tasks.set.spawn(housekeeping::stand_for_leader(inner.clone()));
         let notices = Arc::new(Notices::new(inner.registry.store.clone()));
         Self { inner, tasks: Arc::new(Mutex::new(tasks)), notices }
+    }
+
+    /// A node's work is not started again, since others may have taken its id or its lead by then.
+    fn check_runtime(&self) -> Result<()> {
+        let mut tasks = self.tasks.lock();
+        while let Some(outcome) = tasks.set.try_join_next() {
+            tasks.have_lost_runtime |= outcome.is_err_and(|error| error.is_cancelled());
+        }
+        if !tasks.have_lost_runtime {
+            return Ok(());
+        }
+        Err(Error::Unavailable(format!(
+            "the Tokio runtime of node {} was dropped, and its work with that; join on a runtime \
+             that lasts",
+            self.id()
+        )))
     }
 
     /// The id that it claimed.
@@ -36,6 +60,7 @@ impl Node {
 
     /// Says that it has finished starting.
     pub async fn mark_up(&self) -> Result<()> {
+        self.check_runtime()?;
         self.inner.check_in(Some(NodeState::Up)).await
     }
 
@@ -66,13 +91,14 @@ impl Node {
     ///
     /// While the store is away, it gets [`Notice::Missed`](super::Notice::Missed) every 2 seconds.
     pub async fn subscribe(&self, topic: &str) -> Result<Subscription> {
-        let start = |listener: Listener| drop(self.tasks.lock().spawn(listener.run()));
+        self.check_runtime()?;
+        let start = |listener: Listener| drop(self.tasks.lock().set.spawn(listener.run()));
         self.notices.subscribe(topic, start).await
     }
 
     /// Stops its work, gives up any leadership, and frees its id.
     pub async fn shut_down(&self) -> Result<()> {
-        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        let mut tasks = std::mem::take(&mut self.tasks.lock().set);
         tasks.shutdown().await;
         let released = self.inner.resign().await;
         let marked = self.inner.check_in(Some(NodeState::Down)).await;
@@ -80,10 +106,15 @@ impl Node {
     }
 
     /// For a readiness probe: `Ok` if the store answers, and shows this node as up under its id,
-    /// and the ring that it rotates opens.
+    /// and its shared ring opens. So an outage fails it. For a node that should serve through one,
+    /// ask only `ClientLayer::health`.
     pub async fn health(&self) -> Result<()> {
-        if let Some(rotation) = &self.inner.settings.rotation {
+        self.check_runtime()?;
+        let settings = &self.inner.settings;
+        if let Some(rotation) = &settings.rotation {
             rotation.ring.load().await?;
+        } else if let Some(sealer) = &settings.sealer {
+            sealer.health().await?;
         }
         match self.inner.registry.read(self.id()).await?.map(|record| record.value) {
             Some(node) if self.inner.is_superseded_by(&node) => Err(self.inner.lost_id()),

@@ -49,6 +49,7 @@ pub struct Member {
     pub address: Option<String>,
     /// The [version](super::NodeBuilder::version) that it has published.
     pub version: Option<String>,
+    pub(super) root_ids: Option<Vec<KeyId>>,
 }
 
 impl Member {
@@ -62,6 +63,11 @@ impl Member {
             .map(|key| key.id)
             .filter(|id| self.keys.as_ref().is_some_and(|held| !held.contains(id)))
             .collect()
+    }
+
+    /// The keys that `ring` has revoked, and that this node still accepts.
+    pub fn revoked_keys(&self, ring: &KeyRing) -> Vec<KeyId> {
+        self.keys.iter().flatten().copied().filter(|&id| ring.has_revoked(id)).collect()
     }
 }
 
@@ -108,6 +114,9 @@ pub(super) struct NodeRecord {
     pub(super) address: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) version: Option<String>,
+    /// The ids of its root secrets, if it has a shared ring.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) roots: Option<Vec<u32>>,
 }
 
 impl NodeRecord {
@@ -143,6 +152,7 @@ impl Registry {
                 keys: node.keys.map(|keys| keys.into_iter().map(KeyId).collect()),
                 address: node.address,
                 version: node.version,
+                root_ids: node.roots.map(|ids| ids.into_iter().map(KeyId).collect()),
                 id,
             })
         };

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::Instant;
 use zeroize::Zeroizing;
 
-use super::CONTEXT;
-use crate::background::{Outage, check_interval};
+use super::contact::Contact;
+use super::{CONTEXT, Member};
+use crate::background::check_interval;
 use crate::clock::LONGEST_COOKIE;
 use crate::encoding::random_id;
 use crate::keyring::{KeyId, KeyRing, Secret};
-use crate::seal::{BlobHeader, EARLY_RELOAD_GAP, Purpose, RELOAD_INTERVAL, Source, WeakSealer};
+use crate::seal::{BlobHeader, Purpose, WeakSealer};
 use crate::storage::eviction::refuse_eviction;
 use crate::storage::{Backoff, replace};
 use crate::{Error, Result, Sealer, ServerStorage, StorageExt, Timestamp};
@@ -26,16 +26,16 @@ const MAX_ROOTS: usize = 8;
 /// Once it has seen a ring it never goes back. If the store shows an older one, or none, or one
 /// that was made afresh, it writes back the union of the two, in which every revocation stands.
 #[derive(Clone)]
-pub struct SharedRing(Arc<Inner>);
+pub struct SharedRing(pub(super) Arc<Inner>);
 
-struct Inner {
-    store: Arc<dyn ServerStorage>,
+pub(super) struct Inner {
+    pub(super) store: Arc<dyn ServerStorage>,
     /// One for each root secret.
     roots: Vec<Sealer>,
     purpose: Purpose,
-    known: Mutex<Known>,
-    last_early_reload: Mutex<Option<(Instant, bool)>>,
-    schedule: parking_lot::Mutex<Option<Schedule>>,
+    pub(super) known: Mutex<Known>,
+    pub(super) contact: Contact,
+    pub(super) schedule: parking_lot::Mutex<Option<Schedule>>,
 }
 
 /// When a key is added, and how long it waits before it seals.
@@ -58,10 +58,16 @@ impl Schedule {
 }
 
 #[derive(Default)]
-struct Known {
+pub(super) struct Known {
     /// The newest ring seen, and the record that holds it.
     latest: Option<(Stored, String)>,
-    sealer: Option<WeakSealer>,
+    pub(super) sealer: Option<WeakSealer>,
+}
+
+impl Known {
+    pub(super) fn ring(&self) -> Option<&KeyRing> {
+        self.latest.as_ref().map(|(stored, _)| &stored.ring)
+    }
 }
 
 #[derive(Clone)]
@@ -87,7 +93,8 @@ impl SharedRing {
         let root = |secret: Secret| {
             let id = secret.derive(b"sealstore/v1/root-id", &[]);
             let id = KeyId(u32::from_be_bytes(std::array::from_fn(|at| id.bytes()[at])));
-            Sealer::new(KeyRing::of_one(id, secret, Timestamp::from_millis(0))).with_app(app)
+            let ring = KeyRing::of_one(id, secret, Timestamp::from_millis(0));
+            Sealer::builder().without_gauges(ring).with_app(app)
         };
         let roots: Vec<_> = root_secrets.into_iter().take(MAX_ROOTS + 1).map(root).collect();
         if !(1..=MAX_ROOTS).contains(&roots.len()) {
@@ -101,7 +108,7 @@ impl SharedRing {
             roots,
             purpose,
             known: Mutex::default(),
-            last_early_reload: Mutex::default(),
+            contact: Contact::new(),
             schedule: Default::default(),
         })))
     }
@@ -130,35 +137,6 @@ impl SharedRing {
             tracing::info!(%key, "staged a new key");
         }
         Ok(())
-    }
-
-    /// A sealer that follows the ring, within a second, by a Tokio task. It is for the store's
-    /// [application](crate::backend::ConnectOptions::for_app), if that has a name.
-    ///
-    /// A cookie, flow token, ticket or stored value under an unknown key waits up to 500 ms for an
-    /// early reload, once for each such key and at each sign-in or sign-out. [`Sealer::open`] cannot wait, and fails until the next one.
-    ///
-    /// If the store answers that it has no ring, this makes one. If it does not answer, this fails.
-    pub async fn sealer(&self) -> Result<Sealer> {
-        let ring = match self.load().await? {
-            Some(ring) => ring,
-            None => {
-                self.create(&KeyRing::generate(self.0.store.now())?).await?;
-                self.load().await?.ok_or_else(missing)?
-            }
-        };
-        let mut known = self.0.known.lock().await;
-        if let Some(sealer) = known.sealer.as_ref().and_then(WeakSealer::upgrade) {
-            return Ok(sealer);
-        }
-        let ring = known.latest.as_ref().map_or(ring, |(stored, _)| stored.ring.clone());
-        let sealer = Sealer::builder().clock(self.0.store.clock().clone()).ring(ring);
-        let sealer = sealer.with_app(self.0.store.capabilities().app);
-        known.sealer = Some(sealer.downgrade());
-        tokio::spawn(self.clone().follow(sealer.downgrade()));
-        let this = self.clone();
-        sealer.set_source(Source::Remote(Box::new(move || Box::pin(this.clone().reload_early()))));
-        Ok(sealer)
     }
 
     /// The ring, if there is one.
@@ -193,41 +171,33 @@ impl SharedRing {
         self.exchange(change).await?.ok_or_else(missing)
     }
 
-    /// Returns after a read that began after this call, and says whether that succeeded. Callers
-    /// that wait together share one.
-    async fn reload_early(self) -> bool {
-        let asked = Instant::now();
-        let reload = async {
-            let mut last = self.0.last_early_reload.lock().await;
-            if last.is_none_or(|(began, _)| began <= asked) {
-                let turn = last.map_or(asked, |(began, _)| began + EARLY_RELOAD_GAP);
-                tokio::time::sleep_until(turn).await;
-                let (_, succeeded) = last.insert((Instant::now(), false));
-                *succeeded = self.exchange(|_| Ok((false, ()))).await.is_ok();
-            }
-            last.is_some_and(|(_, succeeded)| succeeded)
-        };
-        tokio::time::timeout(EARLY_RELOAD_GAP * 2, reload).await.unwrap_or(false)
+    /// Whether `node` has the first root secret, and so could still read the ring after a
+    /// [`rewrap`](Self::rewrap). `None` if it has not said which secrets it has.
+    pub fn is_first_secret_on(&self, node: &Member) -> Option<bool> {
+        Some(node.root_ids.as_ref()?.contains(&self.root_ids().next()?))
     }
 
-    async fn follow(self, sealer: WeakSealer) {
-        let mut outage = Outage::new("reload the shared key ring");
-        let mut rotation = Outage::new("rotate the keys");
-        loop {
-            tokio::time::sleep(RELOAD_INTERVAL).await;
-            let Some(sealer) = sealer.upgrade() else { return };
-            outage.note(self.exchange(|_| Ok((false, ()))).await);
-            let schedule = *self.0.schedule.lock();
-            if let Some(due) = schedule.filter(|it| sealer.ring().age(sealer.now()) >= it.every) {
-                rotation.note(self.rotate_if_due(due).await);
-            }
-            sealer.report_key_age();
-        }
+    /// They are public, as the ring's record shows which one seals it.
+    pub(super) fn root_ids(&self) -> impl Iterator<Item = KeyId> {
+        self.0.roots.iter().map(|root| root.ring().active_key(root.now()))
+    }
+
+    pub(super) async fn refresh(&self) -> Result<()> {
+        self.exchange(|_| Ok((false, ()))).await.map(drop)
     }
 
     /// Reads the ring, mends it from the known one, lets `change` say whether it has changed it,
     /// and writes it if need be. `None` if there is no ring anywhere.
     async fn exchange<T: Send>(
+        &self,
+        change: impl FnMut(&mut Stored) -> Result<(bool, T)> + Send,
+    ) -> Result<Option<T>> {
+        let outcome = self.try_exchange(change).await;
+        self.0.contact.note_attempt();
+        outcome
+    }
+
+    async fn try_exchange<T: Send>(
         &self,
         mut change: impl FnMut(&mut Stored) -> Result<(bool, T)> + Send,
     ) -> Result<Option<T>> {
@@ -273,11 +243,13 @@ impl SharedRing {
                     "the store had lost part of the key ring, which this node has restored"
                 );
             }
-            if known.latest.as_ref().is_none_or(|(_, old)| *old != blob)
-                && let Some(sealer) = known.sealer.as_ref().and_then(WeakSealer::upgrade)
-            {
-                sealer.set_ring(stored.ring.clone());
+            if let Some(sealer) = known.sealer.as_ref().and_then(WeakSealer::upgrade) {
+                sealer.note_read();
+                if known.latest.as_ref().is_none_or(|(_, old)| *old != blob) {
+                    sealer.set_ring(stored.ring.clone());
+                }
             }
+            self.0.contact.note_read();
             known.latest = Some((stored, blob));
             return Ok(Some(outcome));
         }
@@ -297,10 +269,12 @@ impl SharedRing {
             )
         };
         let id = BlobHeader::parse(blob).map_err(|_| damaged())?.key_id;
-        let root = self.0.roots.iter().position(|root| root.ring().active_key(root.now()) == id);
-        let root = root.ok_or_else(|| {
-            Error::KeyRing("the shared ring is sealed under another root secret".into())
-        })?;
+        let Some(root) = self.root_ids().position(|own| own == id) else {
+            self.0.contact.note_other_root();
+            return Err(Error::KeyRing(
+                "the shared ring is sealed under another root secret".into(),
+            ));
+        };
         let plaintext = Zeroizing::new(
             self.0.roots[root].open(&self.0.purpose, blob, b"").map_err(|_| damaged())?.plaintext,
         );
@@ -312,7 +286,7 @@ impl SharedRing {
     }
 }
 
-fn missing() -> Error {
+pub(super) fn missing() -> Error {
     Error::KeyRing(
         "the store has no key ring; start a node, or run `sealstore-keys init`. \
          If the application has a name, give it with `--app`"

@@ -37,6 +37,10 @@ fn overtaken() -> Error {
 impl Fetched {
     async fn fetch(&mut self, need: Need) -> Result<()> {
         match need {
+            Need::Standing(sealer) => {
+                sealer.ensure_ring().await?;
+                self.has_checked_ring = true;
+            }
             Need::Ring(sealer, keys, aim) => self.ask_for_keys(&sealer, keys, aim).await,
             Need::Blob(server, id) => {
                 let record = server.read(OVERFLOW, &id).await?;

@@ -10,7 +10,7 @@ use super::request::Incoming;
 use super::spec::{CookieSpec, Name};
 use crate::clock::CLOCK_MARGIN;
 use crate::keyring::KeyId;
-use crate::seal::{BlobHeader, Opened};
+use crate::seal::{BlobHeader, Opened, Standing};
 use crate::storage::{Record, UnknownKey};
 use crate::{Error, OpenError, Sealer, ServerStorage, Timestamp};
 
@@ -46,6 +46,8 @@ pub(crate) enum Stop {
 
 /// What must be fetched before reading can finish.
 pub(crate) enum Need {
+    /// A look at a key ring whose standing is in doubt.
+    Standing(Sealer),
     /// A newer key ring, which may have these keys.
     Ring(Sealer, Vec<KeyId>, Aim),
     /// The overflow blob with this id.
@@ -58,6 +60,8 @@ pub(crate) enum Need {
 #[derive(Default)]
 pub(crate) struct Fetched {
     pub(super) ring: RingNews,
+    /// Whether a ring in doubt has proved fit for use.
+    pub(super) has_checked_ring: bool,
     /// Keys that the source has disowned before, so that it was not asked again.
     pub(super) strangers: Vec<KeyId>,
     pub(super) blobs: Vec<(String, Option<Record>)>,
@@ -154,6 +158,7 @@ impl Reader<'_> {
         binding: &[u8],
         rank: Rank,
     ) -> Result<Arrival, Stop> {
+        self.check_ring(spec)?;
         let mut copies = Copies::default();
         if !blob.is_empty() {
             self.add(&mut copies, spec, blob.as_bytes(), binding, Aim::Use);
@@ -170,6 +175,7 @@ impl Reader<'_> {
         aim: Aim,
     ) -> Result<(), Stop> {
         let spec = name.spec;
+        self.check_ring(spec)?;
         let sent = name.blobs(self.sent, |blob| self.add(copies, spec, blob, binding, aim));
         if copies.opened.is_empty() && !sent.is_empty() {
             copies.fail(OpenError::Malformed);
@@ -178,6 +184,14 @@ impl Reader<'_> {
             self.follow_pointers(copies, spec, binding, aim)?;
         }
         self.explain_unknown_keys(copies, spec, aim)
+    }
+
+    /// Also for a request with no cookies, since a write would seal under a key that may be revoked.
+    fn check_ring(&self, spec: &CookieSpec) -> Result<(), Stop> {
+        if self.fetched.has_checked_ring || spec.sealer.standing() == Standing::Good {
+            return Ok(());
+        }
+        Err(Need::Standing(spec.sealer.clone()).into())
     }
 
     fn add(&self, copies: &mut Copies, spec: &CookieSpec, blob: &[u8], binding: &[u8], aim: Aim) {

@@ -7,7 +7,9 @@ use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::NO_PAD;
-use rand::RngExt;
+use rand::Rng;
+use rand::rand_core::UnwrapErr;
+use rand::rngs::SysRng;
 use sha2::{Digest, Sha256};
 
 pub(crate) use self::json::{check_reads_back, from_json, to_json};
@@ -63,9 +65,22 @@ pub(crate) fn digest_key<P: AsRef<[u8]>>(parts: impl IntoIterator<Item = P>) -> 
     to_base64(&digest(parts)[..24])
 }
 
+/// For ids and nonces. A generator in this process would give the same numbers in two forks of it, or
+/// on two machines from one snapshot. Like any of those, it panics if the system has none to give.
+pub(crate) fn system_rng() -> impl Rng {
+    UnwrapErr(SysRng)
+}
+
+/// `N` bytes from one call to the system.
+pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    system_rng().fill_bytes(&mut bytes);
+    bytes
+}
+
 /// 128 random bits in 22 characters.
 pub(crate) fn random_id() -> String {
-    to_base64(&rand::rng().random::<[u8; 16]>())
+    to_base64(&random_bytes::<16>())
 }
 
 /// Checks a name that goes into cookies, labels and pages unescaped.

@@ -7,11 +7,13 @@ mod file;
 mod json;
 mod merge;
 mod pasted;
+mod revoked;
 mod ring;
 mod secret;
 mod watch;
 
 pub use file::KeyFile;
+pub(crate) use revoked::{RevokedKeys, Vetted};
 pub use ring::{KeyId, KeyInfo, KeyRing, KeyState};
 pub use secret::Secret;
-pub(crate) use watch::FileWatch;
+pub(crate) use watch::{FileNews, FileWatch};

@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 use rand::RngExt;
 
 use super::Secret;
+use crate::encoding::system_rng;
 use crate::{Error, OpenError, Result, Timestamp};
 
 /// Hourly rotation for 400 days needs 9,600.
@@ -69,7 +70,7 @@ impl Key {
 impl KeyRing {
     /// A new ring with one active key.
     pub fn generate(now: Timestamp) -> Result<Self> {
-        Ok(Self::of_one(KeyId(rand::rng().random()), Secret::generate()?, now))
+        Ok(Self::of_one(KeyId(system_rng().random()), Secret::generate()?, now))
     }
 
     pub(crate) fn of_one(id: KeyId, secret: Secret, now: Timestamp) -> Self {
@@ -208,8 +209,21 @@ impl KeyRing {
         }
     }
 
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Whether it is an earlier version of `other`.
+    pub(crate) fn precedes(&self, other: &Self) -> bool {
+        self.generation < other.generation && self.keys.iter().any(|key| other.has(key.id))
+    }
+
     pub(crate) fn has(&self, id: KeyId) -> bool {
         self.key(id).is_some()
+    }
+
+    pub(crate) fn has_revoked(&self, id: KeyId) -> bool {
+        self.key(id).is_some_and(|key| key.revoked().is_some())
     }
 
     pub(crate) fn is_replaced(&self, id: KeyId, now: Timestamp) -> bool {
@@ -240,7 +254,7 @@ impl KeyRing {
             return Err(Error::KeyRing(format!("a ring holds {MAX_KEYS} keys at most; prune it")));
         }
         let id = loop {
-            let id = KeyId(rand::rng().random());
+            let id = KeyId(system_rng().random());
             if self.key(id).is_none() {
                 break id;
             }

@@ -12,6 +12,11 @@ pub(crate) struct FileWatch {
     outage: Outage,
 }
 
+pub(crate) enum FileNews {
+    Same,
+    Changed(KeyRing),
+}
+
 impl FileWatch {
     pub(crate) fn open(file: KeyFile) -> Result<(Self, KeyRing)> {
         let bytes = file.read()?;
@@ -22,20 +27,20 @@ impl FileWatch {
         ))
     }
 
-    /// The new ring, if the file holds a good one. A spell of failures gets one warning.
-    pub(crate) fn poll(&mut self) -> Option<KeyRing> {
-        let outcome = self.changed_ring();
-        self.outage.note(outcome).flatten()
+    /// `None` unless the file holds a good ring. A spell of failures gets one warning.
+    pub(crate) fn poll(&mut self) -> Option<FileNews> {
+        let outcome = self.read();
+        self.outage.note(outcome)
     }
 
-    fn changed_ring(&mut self) -> Result<Option<KeyRing>> {
+    fn read(&mut self) -> Result<FileNews> {
         let bytes = self.file.read()?;
         let contents = digest([&bytes]);
         if contents == self.loaded {
-            return Ok(None);
+            return Ok(FileNews::Same);
         }
         let ring = self.file.parse(&bytes)?;
         self.loaded = contents;
-        Ok(Some(ring))
+        Ok(FileNews::Changed(ring))
     }
 }

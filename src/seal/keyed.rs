@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use arrayvec::ArrayVec;
-use rand::RngExt;
 use zeroize::Zeroize;
 
 use super::cipher::{Cipher, TAG_LEN};
@@ -15,6 +14,7 @@ use super::format::{self, BlobHeader, HEADER_LEN, OVERHEAD, Salt, with_associate
 use super::{Opened, Prepared, Purpose};
 use crate::app::App;
 use crate::encoding::from_base64;
+use crate::encoding::random_bytes;
 use crate::keyring::{KeyId, KeyRing, Secret};
 use crate::{Error, OpenError, Result, Timestamp};
 
@@ -71,8 +71,7 @@ impl Derived {
         encode: impl FnOnce(&[u8]) -> T,
     ) -> Result<T> {
         let (key_id, salt, compressed) = (self.key_id, self.salt, data.compressed);
-        let nonce = rand::rng().random::<u128>().to_le_bytes();
-        let nonce = std::array::from_fn(|at| nonce[at]);
+        let nonce = random_bytes();
         let header = BlobHeader { key_id, expires, compressed, salt, nonce }.encode();
         // What fits a cookie is put together on the stack.
         let (parts, mut small, mut large) =
@@ -117,7 +116,7 @@ impl Keyed {
             return derived.seal(data, binding, expires, encode);
         }
         let secret = self.ring.opening_secret(key_id, std::time::Duration::MAX, now)?;
-        let fresh = Derived::new(key_id, secret, rand::rng().random(), usage);
+        let fresh = Derived::new(key_id, secret, random_bytes(), usage);
         self.sealing.rcu(|all| {
             let others = all.iter().filter(|derived| !derived.is_for(usage));
             [&fresh].into_iter().chain(others).take(SEALING_CIPHERS).cloned().collect::<Vec<_>>()

@@ -7,14 +7,16 @@ mod keyed;
 mod opened;
 mod purpose;
 mod sealer;
+mod source;
 
 pub use format::BlobHeader;
 pub(crate) use format::{OVERHEAD, blob_len, body_len};
 pub use opened::Opened;
 pub(crate) use purpose::Prepared;
 pub use purpose::Purpose;
-pub(crate) use sealer::{EARLY_RELOAD_GAP, RELOAD_INTERVAL, Source, WeakSealer};
+pub(crate) use sealer::{EARLY_RELOAD_GAP, RELOAD_INTERVAL, WeakSealer};
 pub use sealer::{Sealer, SealerBuilder};
+pub(crate) use source::{Remote, Source, Standing, shut_out};
 
 #[cfg(fuzzing)]
 pub(crate) use format::inflate;

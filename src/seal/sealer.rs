@@ -7,15 +7,17 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 
 use super::keyed::{Keyed, Usage};
+use super::source::{Remote, Source, Standing, abandoned, shut_out};
 use super::{BlobHeader, Opened, Prepared, Purpose};
 use crate::app::App;
 use crate::background::Ticker;
 use crate::encoding::to_base64;
-use crate::keyring::{FileWatch, KeyFile, KeyId, KeyRing};
+use crate::keyring::{FileNews, FileWatch, KeyFile, KeyId, KeyRing, RevokedKeys, Vetted};
+use crate::telemetry::{self, Gauges};
 use crate::{Clock, Error, OpenError, Result, Timestamp};
 
 pub(crate) const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
@@ -47,14 +49,22 @@ struct Inner {
     last_early_reload: Mutex<Option<Instant>>,
     /// Keys that the ring's source has said it lacks, the oldest first.
     strangers: Mutex<VecDeque<KeyId>>,
+    /// Held while the ring changes.
+    revoked: Mutex<RevokedKeys>,
+    /// When the source last gave a ring that could be used.
+    last_read: Mutex<Timestamp>,
 }
 
-/// How to ask the ring's source for news at once.
-pub(crate) enum Source {
-    /// With the thread that asks regularly.
-    File { reload: Box<dyn Fn() + Send + Sync>, _ticker: Ticker },
-    /// It says whether the source answered.
-    Remote(Box<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>),
+impl Gauges for Inner {
+    fn report(&self) {
+        let ring = &self.keyed.load().ring;
+        metrics::gauge!("sealstore_key_age_seconds").set(ring.age(self.clock.now()));
+        metrics::gauge!("sealstore_key_ring_generation").set(ring.generation() as f64);
+        if self.source.get().is_some() {
+            let staleness = self.clock.now().since(*self.last_read.lock());
+            metrics::gauge!("sealstore_key_ring_staleness_seconds").set(staleness);
+        }
+    }
 }
 
 impl Sealer {
@@ -115,6 +125,7 @@ impl Sealer {
         binding: &[u8],
         expires: Timestamp,
     ) -> Result<String> {
+        self.check_ring()?;
         let now = self.now();
         if expires > now + purpose.max_lifetime {
             let limit = purpose.max_lifetime;
@@ -146,9 +157,11 @@ impl Sealer {
         blob: impl AsRef<[u8]>,
         binding: &[u8],
     ) -> Result<Opened, OpenError> {
+        self.check_ring().map_err(|_| OpenError::StaleRing)?;
         self.open_at(purpose, blob.as_ref(), binding, self.now())
     }
 
+    /// For callers that have looked at the ring's [`standing`](Self::standing).
     pub(crate) fn open_at(
         &self,
         purpose: &Purpose,
@@ -179,10 +192,37 @@ impl Sealer {
     }
 
     /// Switches to `ring`, such as a new version from a secret manager.
+    ///
+    /// A key that this sealer has once seen revoked stays revoked, with a warning. A ring that would
+    /// then have no usable key is ignored.
     pub fn set_ring(&self, ring: KeyRing) {
-        tracing::info!(active_key = %ring.active_key(self.now()), "loaded a changed key ring");
+        let mut revoked = self.0.revoked.lock();
+        revoked.learn_from(&ring);
+        let is_older = ring.precedes(&self.ring());
+        let Vetted { ring, brought_back } = revoked.apply_to(ring);
+        let Some(ring) = ring else {
+            return tracing::warn!(
+                revoked_keys = ?brought_back,
+                "ignored a rollback of the key ring, since all of its keys have been revoked; put \
+                 the newer ring back before this node restarts"
+            );
+        };
+        let active_key = ring.active_key(self.now());
+        if !brought_back.is_empty() {
+            tracing::warn!(
+                %active_key,
+                revoked_keys = ?brought_back,
+                "loaded a rollback of the key ring, whose revoked keys stay revoked only until this \
+                 node restarts; put the newer ring back"
+            );
+        } else if is_older {
+            tracing::warn!(%active_key, "loaded a rollback of the key ring");
+        } else {
+            tracing::info!(%active_key, "loaded a changed key ring");
+        }
         self.0.keyed.store(Arc::new(Keyed::new(ring)));
-        self.report_key_age();
+        drop(revoked);
+        self.report();
     }
 
     /// The clock by which blobs expire and keys activate.
@@ -195,8 +235,12 @@ impl Sealer {
         self.0.clock.now()
     }
 
-    pub(crate) fn report_key_age(&self) {
-        metrics::gauge!("sealstore_key_age_seconds").set(self.ring().age(self.now()));
+    pub(crate) fn report(&self) {
+        self.0.report();
+    }
+
+    pub(crate) fn note_read(&self) {
+        *self.0.last_read.lock() = self.now();
     }
 
     pub(crate) fn downgrade(&self) -> WeakSealer {
@@ -207,15 +251,64 @@ impl Sealer {
         self.0.source.get_or_init(|| source);
     }
 
+    fn remote(&self) -> Option<&dyn Remote> {
+        match self.0.source.get() {
+            Some(Source::Remote(remote)) => Some(&**remote),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.remote().map_or(Standing::Good, Remote::standing)
+    }
+
+    /// Reads the ring first if that is overdue, and fails if it must not be used.
+    pub(crate) async fn ensure_ring(&self) -> Result<()> {
+        let Some(remote) = self.remote() else { return Ok(()) };
+        if matches!(remote.standing(), Standing::Unread | Standing::Abandoned) {
+            remote.reload().await;
+        }
+        if remote.standing() == Standing::ShutOut { Err(shut_out()) } else { Ok(()) }
+    }
+
+    /// The same for a caller that cannot wait.
+    fn check_ring(&self) -> Result<()> {
+        let Some(remote) = self.remote() else { return Ok(()) };
+        let standing = remote.standing();
+        if matches!(standing, Standing::Unread | Standing::Abandoned)
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(remote.reload());
+        }
+        match standing {
+            Standing::Good | Standing::Unread => Ok(()),
+            Standing::Abandoned => Err(abandoned()),
+            Standing::ShutOut => Err(shut_out()),
+        }
+    }
+
+    /// Fails if this node would not hear of a key's revocation although its store answers.
+    pub(crate) async fn health(&self) -> Result<()> {
+        match self.remote() {
+            Some(remote) => remote.health().await,
+            None => Ok(()),
+        }
+    }
+
+    /// `None` unless the ring is a shared one.
+    pub(crate) fn root_ids(&self) -> Option<Vec<KeyId>> {
+        self.remote().map(Remote::root_ids)
+    }
+
     /// Whether [`catch_up`](Self::catch_up) could bring a key.
     pub(crate) fn can_catch_up(&self) -> bool {
-        matches!(self.0.source.get(), Some(Source::Remote(_)))
+        self.remote().is_some()
     }
 
     /// Waits for news of `key` from a source that `open` cannot ask, and says whether that answered.
     pub(crate) async fn catch_up(&self, key: KeyId) -> bool {
-        let Some(Source::Remote(reload)) = self.0.source.get() else { return false };
-        let answered = reload().await;
+        let Some(remote) = self.remote() else { return false };
+        let answered = remote.reload().await;
         if answered && !self.ring().has(key) && !self.is_stranger(key) {
             let mut strangers = self.0.strangers.lock();
             if strangers.len() == MAX_STRANGERS {
@@ -239,6 +332,7 @@ impl Sealer {
         blob: &str,
         binding: &[u8],
     ) -> Result<Opened, OpenError> {
+        self.ensure_ring().await.map_err(|_| OpenError::StaleRing)?;
         match self.open(purpose, blob, binding) {
             Err(OpenError::UnknownKey) if self.can_catch_up() => {
                 let key = BlobHeader::parse(blob)?.key_id;
@@ -308,12 +402,25 @@ impl SealerBuilder {
 
     /// Finishes as [`Sealer::new`] does.
     pub fn ring(self, ring: KeyRing) -> Sealer {
+        let sealer = self.without_gauges(ring);
+        telemetry::describe();
+        telemetry::keep_reporting(Arc::<Inner>::downgrade(&sealer.0));
+        sealer.report();
+        sealer
+    }
+
+    /// For a ring that is not the application's.
+    pub(crate) fn without_gauges(self, ring: KeyRing) -> Sealer {
+        let mut revoked = RevokedKeys::default();
+        revoked.learn_from(&ring);
         let inner = Inner {
             keyed: ArcSwap::from_pointee(Keyed::new(ring)),
+            last_read: Mutex::new(self.clock.now()),
             clock: self.clock,
             source: OnceLock::new(),
             last_early_reload: Mutex::new(None),
             strangers: Mutex::default(),
+            revoked: Mutex::new(revoked),
         };
         Sealer(Arc::new(inner), None)
     }
@@ -329,9 +436,10 @@ impl SealerBuilder {
             let Some(sealer) = weak.upgrade() else { return };
             // Held until the ring is in use, so that an older read cannot land after a newer one.
             let Some(mut watch) = watch.try_lock_for(EARLY_RELOAD_GAP) else { return };
-            match watch.poll() {
-                Some(ring) => sealer.set_ring(ring),
-                None => sealer.report_key_age(),
+            let Some(news) = watch.poll() else { return };
+            sealer.note_read();
+            if let FileNews::Changed(ring) = news {
+                sealer.set_ring(ring);
             }
         };
         let _ticker = Ticker::start("key reload", interval, reload.clone())?;

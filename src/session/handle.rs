@@ -16,6 +16,7 @@ use super::settings::Settings;
 use super::turn::{Renewal, Turn};
 use crate::encoding::{check_reads_back, to_json};
 use crate::state::check_name;
+use crate::telemetry::count_refused_write;
 use crate::{Error, Result, Timestamp};
 
 /// The session of the current request. There may be none yet: the first write starts one.
@@ -288,7 +289,7 @@ impl Session {
         mut change: impl FnMut(&mut SessionData) -> Result<()> + Send,
     ) -> Result<()> {
         let write = self.current.progress.begin_write(field);
-        let found = self.turn().await.change(&mut change).await?;
+        let found = self.turn().await.change(&mut change).await.inspect_err(count_refused_write)?;
         write.succeeded();
         self.show(found);
         Ok(())

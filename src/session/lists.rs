@@ -135,7 +135,12 @@ impl Lists {
 
     /// Whether the main list has an entry for `target`, as far as this node knows.
     pub(super) fn has(&self, target: Target) -> bool {
-        self.main().is_some_and(|list| list.judge(&[(target, 0)], None) == Verdict::Ended)
+        self.has_since(target, 0)
+    }
+
+    /// The same for an entry that ends a session with this `stamp`.
+    pub(super) fn has_since(&self, target: Target, stamp: u64) -> bool {
+        self.main().is_some_and(|list| list.judge(&[(target, stamp)], None) == Verdict::Ended)
     }
 }
 

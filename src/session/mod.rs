@@ -34,6 +34,7 @@ mod home;
 mod inheriting;
 mod lists;
 mod moves;
+pub mod operator;
 mod pending;
 mod progress;
 mod proof;

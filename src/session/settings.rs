@@ -17,9 +17,10 @@ use super::model::{Activity, Snapshot};
 use super::policy::Policy;
 use super::server::CacheLimits;
 use crate::background::{check_interval, within};
-use crate::clock::{DAY, HOUR, SECOND};
+use crate::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::cookies::CookieSpec;
-use crate::state::{Lockout, check_lifetime};
+use crate::state::{Lockout, Revocations, check_lifetime};
+use crate::storage::probe;
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most sessions on one user's device list.
@@ -232,6 +233,20 @@ impl Settings {
         Ok(judge(&self.policy, session, &facts) == Verdict::Valid)
     }
 
+    /// Fails unless the stores that these sessions need answer.
+    pub(crate) async fn health(&self) -> Result<()> {
+        self.lists.catch_up().await?;
+        match (self.backing.server(), &self.devices) {
+            (Some(server), _) => probe(&server.store).await,
+            (None, Some(devices)) if !self.fails_open() => probe(devices).await,
+            (None, _) => Ok(()),
+        }
+    }
+
+    pub(crate) fn fails_open(&self) -> bool {
+        self.lists.main().is_some_and(Revocations::fails_open)
+    }
+
     /// Checks the settings, and returns the longest that an ordinary session lasts.
     pub(crate) fn check(&self) -> Result<Duration> {
         let policy = &self.policy;
@@ -313,6 +328,12 @@ impl Settings {
                 ?idle,
                 ?absolute,
                 "the timeouts end sessions long before their persistent `session` store does; to keep users signed in, use `remember_for`"
+            );
+        }
+        if self.policy.proof_lifetime.is_some_and(|lifetime| lifetime < MINUTE * 5) {
+            tracing::warn!(
+                "Chromium signs only 6 times in 9 minutes for a site, so with a proof that lasts \
+                 under 5 minutes, active users get signed out; raise `bind_devices_for`"
             );
         }
         if self.policy.limit.is_some()

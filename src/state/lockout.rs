@@ -95,7 +95,12 @@ impl Lockout {
                 if count >= self.attempts { self.store.expires_in(self.lock_time) } else { window },
             ))
         };
-        self.store.modify_json(CONTEXT, &self.key(subject), count).await.map(drop)
+        let counted = self.store.modify_json(CONTEXT, &self.key(subject), count).await?;
+        if counted.value == self.attempts {
+            let name = self.name.as_deref().unwrap_or_default().to_owned();
+            metrics::counter!("sealstore_lockouts_total", "lockout" => name).increment(1);
+        }
+        Ok(())
     }
 
     /// Forgets the subject's failures: after a success, or on an administrator's word.

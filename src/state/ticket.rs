@@ -11,7 +11,7 @@ use super::{ReplayCache, check_lifetime, check_name};
 use crate::clock::CLOCK_MARGIN;
 use crate::encoding::{check_label, digest, digest_key, from_json, random_id, to_json};
 use crate::seal::Purpose;
-use crate::{Error, Result, Sealer, ServerStorage, StorageExt};
+use crate::{Error, OpenError, Result, Sealer, ServerStorage, StorageExt};
 
 const CONTEXT: &str = crate::storage::contexts::TICKETS;
 const MAX_SEALED: usize = 64 << 10;
@@ -118,7 +118,10 @@ impl Tickets {
             Keeper::Sealed(sealer, purpose, replay) => {
                 let opened =
                     sealer.open_patiently(purpose, body, &digest([audience, prefix])).await;
-                let opened = opened.map_err(|_| Error::NotFound)?;
+                let opened = opened.map_err(|error| match error {
+                    OpenError::StaleRing => error.into(),
+                    _ => Error::NotFound,
+                })?;
                 match replay.check("sealstore:ticket", body, opened.expires + CLOCK_MARGIN).await {
                     Err(Error::Replayed) => Err(Error::NotFound),
                     outcome => outcome

@@ -197,3 +197,8 @@ impl Backoff {
         Ok(())
     }
 }
+
+/// Fails unless `store` answers a read.
+pub(crate) async fn probe(store: &impl StorageService) -> Result<()> {
+    store.read(super::contexts::FEEDS, "probe").await.map(drop)
+}

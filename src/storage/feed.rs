@@ -4,13 +4,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::batch::{Batcher, Race, Turn};
 use super::contexts::FEEDS;
 use super::{Backoff, ServerStorage, StorageExt, replace};
 use crate::clock::MINUTE;
-use crate::encoding::{from_json, to_json};
+use crate::encoding::{from_json, system_rng, to_json};
 use crate::{Result, Timestamp};
 
 /// How long a message stays, unless newer ones need its room.
@@ -74,6 +75,11 @@ impl Feed {
         self.batcher.submit(messages, |turn| self.append(turn)).await
     }
 
+    /// Every reader learns that it has missed some messages.
+    pub(crate) async fn wipe(&self) -> Result<()> {
+        self.store.delete(FEEDS, self.key, None).await.map(drop)
+    }
+
     async fn append(&self, mut turn: Turn<'_, Vec<String>, ()>) -> Result<()> {
         // If the read finds no listener, that holds only for those who called before it.
         let early = turn.batch(usize::MAX);
@@ -84,7 +90,7 @@ impl Feed {
             let now = self.store.now();
             let messages = batch.iter().flat_map(|call| &call.item);
             let mut page = record.value;
-            page.items.extend(messages.map(|text| (rand::random(), now, text.clone())));
+            page.items.extend(messages.map(|text| (system_rng().random(), now, text.clone())));
             // Only a listener extends its life.
             let write = self.write(&mut page, record.expires, Some(record.version));
             match turn.race(write, read()).await? {
@@ -119,7 +125,7 @@ impl Feed {
             if let Some(record) = self.store.read(FEEDS, self.key).await? {
                 break record;
             }
-            let mut page = Page { before: rand::random(), items: Vec::new() };
+            let mut page = Page { before: system_rng().random(), items: Vec::new() };
             if self.write(&mut page, Some(self.store.now() + LIFETIME), None).await?.is_some() {
                 cursor.0 = Some(page.before);
                 return Ok(None);

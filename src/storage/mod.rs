@@ -13,7 +13,7 @@ mod types;
 use async_trait::async_trait;
 
 pub use ext::StorageExt;
-pub(crate) use ext::{Backoff, replace};
+pub(crate) use ext::{Backoff, probe, replace};
 pub use types::{Capabilities, Record, Version};
 pub(crate) use types::{Insight, UnknownKey, check_context, check_prefix, check_record, is_live};
 

@@ -92,7 +92,7 @@ impl Version {
     /// A first version. It is random so that it differs from those of deleted records, and below
     /// 2^52 so that it stays exact as a double, which is all that Redis's Lua has.
     pub(crate) fn first() -> Self {
-        Self(rand::rng().random_range(1 << 32..1 << 52))
+        Self(crate::encoding::system_rng().random_range(1 << 32..1 << 52))
     }
 
     pub(crate) fn next(self) -> Self {

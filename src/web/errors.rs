@@ -86,6 +86,7 @@ fn log(error: &Error, status: StatusCode) {
              `StoreConfig::overflow` or `Sessions::on_server`"
         ),
         Error::TooLarge { .. } => tracing::warn!(%error, "a request passed a size limit"),
+        Error::Unavailable(_) => super::outages::note(error),
         _ if status.is_server_error() => tracing::error!(%error, "a request failed"),
         _ => {}
     }

@@ -69,6 +69,9 @@ impl ClientLayer {
         request: &HeaderMap,
         outer: Option<&Browser>,
     ) -> Browser {
+        if outer.is_none() && self.0.sessions.as_ref().is_some_and(|it| it.binds_devices()) {
+            count_skipped_refresh(request);
+        }
         Browser::new(&self.0, Incoming::new(method, request), outer)
     }
 
@@ -88,6 +91,16 @@ impl ClientLayer {
         }
         self.open(&Method::GET, &headers)
     }
+}
+
+/// A browser sends this when it has gone without a device's proof. Anyone can, so it only counts.
+fn count_skipped_refresh(request: &HeaderMap) {
+    let Some(list) = request.get("secure-session-skipped") else { return };
+    let first = list.as_bytes().split(|byte| b";,".contains(byte)).next().unwrap_or_default();
+    let known = ["quota_exceeded", "server_error", "unreachable"];
+    let reason =
+        known.into_iter().find(|it| it.as_bytes() == first.trim_ascii()).unwrap_or("other");
+    metrics::counter!("sealstore_device_refreshes_skipped_total", "reason" => reason).increment(1);
 }
 
 impl<S> Layer<S> for ClientLayer {

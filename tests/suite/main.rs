@@ -28,6 +28,8 @@ mod cookies;
 #[cfg(feature = "device-binding")]
 mod device;
 mod errors;
+#[cfg(unix)]
+mod forks;
 mod format;
 #[cfg(feature = "actix-web")]
 mod frameworks;

@@ -26,6 +26,7 @@ use crate::cookies::Payload;
 use crate::keyring::KeyId;
 use crate::storage::{Backoff, Capabilities, Insight, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record};
+use crate::telemetry::count_refused_write;
 use crate::{Clock, Error, Result, StorageService, Timestamp};
 
 /// Takes one store of one request from the browser and back.
@@ -129,6 +130,14 @@ impl ClientStore {
     /// Runs `edit` on a copy, so that a write which does not fit changes nothing. `texts` is
     /// handed through to it with a lifetime that the map can hold.
     async fn change<T: Send>(
+        &self,
+        texts: [&str; 3],
+        edit: impl for<'m> Fn(&mut RecordMap<'m>, [&'m str; 3]) -> Outcome<T>,
+    ) -> Result<T> {
+        self.try_change(texts, edit).await.inspect_err(count_refused_write)
+    }
+
+    async fn try_change<T: Send>(
         &self,
         texts: [&str; 3],
         edit: impl for<'m> Fn(&mut RecordMap<'m>, [&'m str; 3]) -> Outcome<T>,

@@ -9,12 +9,12 @@ use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use redis::aio::MultiplexedConnection;
 use tokio::sync::{Notify, watch};
-use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::errors::{Fault, within};
 use super::target::{Facts, Target};
 use super::url::Address;
+use crate::task::{Found, Task};
 
 /// How long a server's word about its role and settings holds.
 const LEASE: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ pub(super) const GAP: Duration = Duration::from_millis(50);
 
 pub(super) struct Link {
     state: Arc<State>,
-    task: AbortHandle,
+    task: Task,
 }
 
 struct State {
@@ -56,11 +56,15 @@ impl Link {
             redial: false.into(),
             retired: false.into(),
         });
-        let task = tokio::spawn(supervise(state.clone(), target, address)).abort_handle();
+        let shared = state.clone();
+        let task = Task::spawn(move || supervise(shared.clone(), target.clone(), address.clone()));
         Self { state, task }
     }
 
     pub(super) async fn connection(&self) -> Result<MultiplexedConnection, Fault> {
+        if self.task.revive() == Found::Ended {
+            self.state.lease.store(None);
+        }
         let now = Instant::now();
         match self.leased(now) {
             Some(connection) => Ok(connection),
@@ -94,7 +98,7 @@ impl Link {
 
     /// Fails the calls that wait for this server, and all later ones.
     pub(super) fn retire(&self) {
-        self.task.abort();
+        self.task.stop();
         self.state.retired.store(true, Relaxed);
         self.state.lease.store(None);
         self.state.outcome.send_replace(Some(Err(replaced())));
@@ -116,12 +120,6 @@ impl Link {
             outcomes.borrow_and_update().clone().transpose()?;
         }
         Err(replaced())
-    }
-}
-
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 

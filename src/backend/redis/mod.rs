@@ -7,6 +7,7 @@ mod router;
 mod sentinel;
 mod slots;
 mod target;
+mod tls;
 mod topology;
 mod url;
 

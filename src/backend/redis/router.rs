@@ -126,6 +126,7 @@ impl Router {
         waits: bool,
         unanswered: &mut bool,
     ) -> Result<RedisResult<Value>> {
+        self.topology.revive();
         let owner = self.topology.map.load().owner(key).cloned();
         let mut node = owner.ok_or_else(|| Fault::outage("no shard holds the key's slot"))?;
         let (mut asking, mut backoff) = (false, Backoff::default());

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
+use crc::{CRC_16_XMODEM, Crc};
 use redis::aio::MultiplexedConnection;
 use redis::{FromRedisValue, Value};
 
@@ -15,22 +16,11 @@ pub(super) const SLOTS: u16 = 16_384;
 /// Twice the size for which Redis Cluster is designed.
 pub(super) const MAX_NODES: usize = 2_000;
 
-/// CRC-16/XMODEM of each byte.
-static CRC: [u16; 256] = {
-    let (mut table, mut step) = ([0; 256], 0);
-    while step < 256 * 8 {
-        let byte = step / 8;
-        let crc = if step % 8 == 0 { (byte as u16) << 8 } else { table[byte] };
-        table[byte] = (crc << 1) ^ ((crc >> 15) * 0x1021);
-        step += 1;
-    }
-    table
-};
+static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 
 /// Our keys start with an empty hash tag, so the whole key counts.
 pub(super) fn slot(key: &str) -> u16 {
-    let step = |crc: u16, byte| (crc << 8) ^ CRC[usize::from(crc.to_be_bytes()[0] ^ byte)];
-    key.bytes().fold(0, step) % SLOTS
+    CRC.checksum(key.as_bytes()) % SLOTS
 }
 
 #[derive(Default)]
@@ -56,7 +46,7 @@ impl Listing {
             ranges => ranges?,
         };
         // Whoever names the seed by its host has certificates for host names.
-        let by_name = url.tls && url.seeds[0].0.parse::<IpAddr>().is_err();
+        let by_name = url.tls.is_some() && url.seeds[0].0.parse::<IpAddr>().is_err();
         Self::parse(ranges, &asked.0, by_name)
             .ok_or_else(|| Fault::outage("the cluster has no usable list of slots"))
     }

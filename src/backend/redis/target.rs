@@ -7,6 +7,7 @@ use redis::{AsyncConnectionConfig, Client, FromRedisValue, RedisResult, Value, c
 
 use super::errors::{Fault, NEEDS_PASSWORD, REPLICA, is_withheld, says, within};
 use super::url::{Address, Kind, Login, RedisUrl};
+use crate::backend::certificates::explain;
 use crate::backend::remote::Remote;
 
 pub(super) const WRONG_PASSWORD: &str = "the server refused the user name or password";
@@ -151,8 +152,18 @@ impl Target {
     async fn dial(&self, address: &Address) -> Result<MultiplexedConnection, Fault> {
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = Client::open(self.url.connection(address))?;
-        Ok(client.get_multiplexed_async_connection_with_config(&config).await?)
+        let plain = self.url.connection(address);
+        let Some(tls) = &self.url.tls else {
+            let client = Client::open(plain)?;
+            return Ok(client.get_multiplexed_async_connection_with_config(&config).await?);
+        };
+        let stream = tls.connect(&address.0, address.1).await;
+        let stream = stream.map_err(|error| Fault::Outage(explain(error.to_string())))?;
+        let (server, driver) =
+            MultiplexedConnection::new_with_config(plain.redis_settings(), stream, config).await?;
+        // It ends with the last clone of `server`.
+        tokio::spawn(driver);
+        Ok(server)
     }
 
     /// A port that differs from us about TLS stays silent or hangs up, and says nothing of why.
@@ -161,7 +172,9 @@ impl Target {
         work: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
         within(self.remote.connect_timeout, work).await.map_err(|fault| match fault {
-            Fault::Outage(why) if self.url.tls => Fault::Outage(format!("{why} (over TLS)")),
+            Fault::Outage(why) if self.url.tls.is_some() => {
+                Fault::Outage(format!("{why} (over TLS)"))
+            }
             Fault::Outage(why) if why.contains("reset") || why.contains("broken pipe") => {
                 Fault::Outage(format!("{why} (a TLS port needs rediss://)"))
             }

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::{FutureExt, join_all, select_ok};
-use tokio::sync::Notify;
-use tokio::task::AbortHandle;
+use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::errors::{Fault, within};
@@ -16,6 +15,7 @@ use super::sentinel::Sentinels;
 use super::slots::{Listing, MAX_NODES};
 use super::target::Target;
 use super::url::{Address, Kind};
+use crate::task::Task;
 
 /// How long the Sentinels' word holds.
 const WARRANT: Duration = Duration::from_secs(2);
@@ -24,7 +24,7 @@ pub(super) struct Topology {
     pub(super) target: Arc<Target>,
     pub(super) map: Arc<ArcSwap<Map>>,
     wake: Arc<Notify>,
-    task: Option<AbortHandle>,
+    task: Option<Task>,
 }
 
 enum Source {
@@ -46,13 +46,22 @@ impl Topology {
         map.tried().await?;
         let (map, wake) = (Arc::new(ArcSwap::from_pointee(map)), Arc::new(Notify::new()));
         let task = source.map(|source| {
-            tokio::spawn(follow(source, target.clone(), map.clone(), wake.clone())).abort_handle()
+            let source = Arc::new(Mutex::new(source));
+            let target = target.clone();
+            let map = map.clone();
+            let wake = wake.clone();
+            Task::spawn(move || follow(source.clone(), target.clone(), map.clone(), wake.clone()))
         });
         Ok(Self { target, map, wake, task })
     }
 
+    pub(super) fn revive(&self) {
+        self.task.as_ref().map(Task::revive);
+    }
+
     /// Asks for a new map soon.
     pub(super) fn doubt(&self) {
+        self.revive();
         self.wake.notify_one();
     }
 
@@ -79,18 +88,13 @@ impl Topology {
     }
 }
 
-impl Drop for Topology {
-    fn drop(&mut self) {
-        self.task.iter().for_each(AbortHandle::abort);
-    }
-}
-
 async fn follow(
-    mut source: Source,
+    source: Arc<Mutex<Source>>,
     target: Arc<Target>,
     map: Arc<ArcSwap<Map>>,
     wake: Arc<Notify>,
 ) {
+    let mut source = source.lock().await;
     let interval = if target.url.kind == Kind::Cluster { INTERVAL * 2 } else { INTERVAL };
     loop {
         sleep(GAP * 2).await;

@@ -1,16 +1,13 @@
 //! What a Redis URL says. Each setting in it is honoured, refused, or logged as having no effect.
 
-use std::io::Read;
-
-use redis::{
-    Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo, TlsCertificates,
-};
+use percent_encoding::percent_decode_str;
+use redis::io::tcp::TcpSettings;
+use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo};
 use zeroize::Zeroizing;
 
+use super::tls::{Files, Tls, refuse};
+use crate::backend::query::{self, Pair};
 use crate::{Error, Result};
-
-const MAX_PEM_BYTES: usize = 1 << 20;
 
 /// A host and a port.
 pub(super) type Address = (String, u16);
@@ -38,17 +35,10 @@ pub(super) struct RedisUrl {
     pub(super) database: i64,
     pub(super) login: Login,
     pub(super) sentinel_login: Login,
-    pub(super) tls: bool,
-    /// The socket or the TLS settings. It has no login, since the driver would hide why one failed.
+    wants_tls: bool,
+    pub(super) tls: Option<Tls>,
+    /// It has no login, since the driver would hide why one failed.
     transport: ConnectionInfo,
-}
-
-/// The paths of PEM files.
-#[derive(Default)]
-struct Files {
-    roots: Option<String>,
-    certificate: Option<String>,
-    key: Option<String>,
 }
 
 impl RedisUrl {
@@ -60,33 +50,32 @@ impl RedisUrl {
                  remove it and all that follows",
             ));
         }
-        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (place, pairs) = query::split(rest);
         let mut url = match scheme {
             "redis+unix" => Self::socket(place)?,
             _ => Self::hosts(scheme, place)?,
         };
         let mut files = Files::default();
-        for (name, value) in settings(query) {
+        for Pair { name, value, .. } in pairs.flat_map(between_semicolons) {
             let plain = name.to_ascii_lowercase().replace(['_', '-', '.'], "");
             if !url.apply(&plain, &decode(value)?, &mut files)? {
                 // Before a raw `@`, the name may be part of a password.
-                let setting = if query.contains('@') { "(not shown)" } else { shown(name) };
+                let setting =
+                    if rest[place.len()..].contains('@') { "(not shown)" } else { shown(name) };
                 tracing::warn!(setting, "a setting in the Redis URL has no effect");
             }
         }
-        if url.tls && !fragment.is_empty() {
+        if url.wants_tls && !fragment.is_empty() {
             return Err(refuse("certificates are always verified; name yours in `?ssl_ca_certs=`"));
         }
         url.secure(files)?;
         Ok(url)
     }
 
-    /// How the driver reaches `address`.
+    /// How the driver reaches `address` without TLS.
     pub(super) fn connection(&self, address: &Address) -> ConnectionInfo {
         let mut addr = self.transport.addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-            &mut addr
-        {
+        if let ConnectionAddr::Tcp(host, port) = &mut addr {
             (*host, *port) = address.clone();
         }
         self.transport.clone().set_addr(addr)
@@ -136,7 +125,7 @@ impl RedisUrl {
         Ok(Self::new(Kind::Single, vec![Address::default()], info, false))
     }
 
-    fn new(kind: Kind, seeds: Vec<Address>, info: ConnectionInfo, tls: bool) -> Self {
+    fn new(kind: Kind, seeds: Vec<Address>, info: ConnectionInfo, wants_tls: bool) -> Self {
         let given = info.redis_settings();
         let login = Login {
             user: given.username().map(Into::into),
@@ -145,8 +134,10 @@ impl RedisUrl {
         };
         let (database, bare) = (given.db(), RedisConnectionInfo::default().set_skip_set_lib_name());
         let sentinel_login = Login { required: true, ..Login::default() };
-        let transport = info.set_redis_settings(bare);
-        Self { kind, seeds, database, login, sentinel_login, tls, transport }
+        let transport = info
+            .set_redis_settings(bare)
+            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        Self { kind, seeds, database, login, sentinel_login, wants_tls, tls: None, transport }
     }
 
     /// Takes one setting, under the names that other clients give it. False if it has no effect.
@@ -203,13 +194,13 @@ impl RedisUrl {
                 ));
             }
             "ssl" | "tls" | "usessl" | "usetls" | "secure" => match &*value.to_ascii_lowercase() {
-                "" | "true" | "1" | "yes" | "on" => self.tls = true,
-                "false" | "0" | "no" | "off" => return Ok(!self.tls),
+                "" | "true" | "1" | "yes" | "on" => self.wants_tls = true,
+                "false" | "0" | "no" | "off" => return Ok(!self.wants_tls),
                 _ => return Err(refuse("`ssl` is true or false")),
             },
             "sslmode" | "sslcertreqs" => match &*value.to_ascii_lowercase() {
-                "none" | "cert_none" | "disable" | "disabled" => return Ok(!self.tls),
-                _ => self.tls = true,
+                "none" | "cert_none" | "disable" | "disabled" => return Ok(!self.wants_tls),
+                _ => self.wants_tls = true,
             },
             "sslcacerts" | "sslcafile" | "cacert" => files.roots = Some(value.into()),
             "sslcertfile" => files.certificate = Some(value.into()),
@@ -233,60 +224,26 @@ impl RedisUrl {
     }
 
     fn secure(&mut self, files: Files) -> Result<()> {
-        let has_files = files.roots.is_some() || files.certificate.is_some() || files.key.is_some();
-        if !self.tls {
-            return if has_files { Err(refuse("certificates need rediss://")) } else { Ok(()) };
+        match (self.wants_tls, self.transport.addr()) {
+            (false, _) if files == Files::default() => {}
+            (false, _) => return Err(refuse("certificates need rediss://")),
+            (true, ConnectionAddr::Unix(_)) => return Err(refuse("a unix socket has no TLS")),
+            (true, _) => self.tls = Some(Tls::new(files)?),
         }
-        let ConnectionAddr::Tcp(host, port) = self.transport.addr().clone() else {
-            return Err(refuse("a unix socket has no TLS"));
-        };
-        // The driver panics unless the process has a default. An application's own stays.
-        #[allow(deprecated, reason = "sqlx uses ring too, so both share one provider")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let addr = ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None };
-        self.transport = self.transport.clone().set_addr(addr);
-        if !has_files {
-            return Ok(());
-        }
-        let client_tls = match (files.certificate, files.key) {
-            (None, None) => None,
-            (None, Some(_)) => return Err(refuse("`ssl_keyfile` needs `ssl_certfile`")),
-            (Some(certificate), key) => Some(ClientTlsConfig {
-                client_cert: pem("ssl_certfile", &certificate)?,
-                client_key: pem("ssl_keyfile", &key.unwrap_or(certificate))?,
-            }),
-        };
-        let root_cert = files.roots.map(|path| pem("ssl_ca_certs", &path)).transpose()?;
-        let certificates = TlsCertificates { client_tls, root_cert };
-        let client = Client::build_with_tls(self.transport.clone(), certificates)
-            .map_err(|_| refuse("a certificate or key file is not valid PEM"))?;
-        self.transport = client.get_connection_info().clone();
         Ok(())
     }
 }
 
-/// Also those behind an `&amp;` or a `;`, which other formats put between settings.
-fn settings(query: &str) -> impl Iterator<Item = (&str, &str)> {
-    let parts = query.split('&').flat_map(|part| {
-        let part = part.trim_start_matches("amp;");
-        let name = part.split('=').next().unwrap_or_default().to_ascii_lowercase();
-        part.splitn(if name.contains("pass") { 1 } else { usize::MAX }, ';')
-    });
-    parts.filter(|part| !part.is_empty()).map(|part| part.split_once('=').unwrap_or((part, "")))
+/// Other formats put a `;` between settings. A password keeps its own.
+fn between_semicolons(pair: Pair<'_>) -> impl Iterator<Item = Pair<'_>> {
+    let most = if pair.name.to_ascii_lowercase().contains("pass") { 1 } else { usize::MAX };
+    let parts = pair.written.trim_start_matches("amp;").splitn(most, ';');
+    parts.filter(|part| !part.is_empty()).map(Pair::parse)
 }
 
 /// Percent-decodes. A `+` stays, since passwords hold it.
 fn decode(text: &str) -> Result<String> {
-    let mut parts = text.split('%');
-    let mut bytes = Vec::from(parts.next().unwrap_or_default());
-    for part in parts {
-        let digits = part.get(..2).filter(|digits| !digits.starts_with('+'));
-        match digits.and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].into_iter().chain(part.bytes().skip(2))),
-            None => bytes.extend("%".bytes().chain(part.bytes())),
-        }
-    }
-    String::from_utf8(bytes).map_err(|_| malformed())
+    Ok(percent_decode_str(text).decode_utf8().map_err(|_| malformed())?.into())
 }
 
 fn split_login(authority: &str) -> (&str, &str) {
@@ -299,23 +256,10 @@ fn shown(text: &str) -> &str {
     if plain && text.len() <= 256 { text } else { "(not shown)" }
 }
 
-fn pem(setting: &str, path: &str) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_PEM_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| refuse(&format!("the file in `{setting}` cannot be read: {error}")))?;
-    Error::check_size("a PEM file in the Redis URL", bytes.len(), MAX_PEM_BYTES)?;
-    Ok(bytes)
-}
-
 fn driver(url: &str) -> Result<ConnectionInfo> {
     url.into_connection_info().map_err(|_| malformed())
 }
 
 fn malformed() -> Error {
     Error::Config("a Redis URL is redis://[USER:PASSWORD@]HOST:PORT[/DB]".into())
-}
-
-fn refuse(why: &str) -> Error {
-    Error::Config(format!("in the Redis URL, {why}"))
 }

@@ -1,5 +1,11 @@
 //! Reading a database's errors.
 
+use crate::backend::certificates;
+
+pub(super) const LOGIN_NEEDS_TLS: &str = "without TLS, MySQL takes this user's password only while \
+    it has that in a cache, which a restart empties; turn TLS on at the server, and connect to it \
+    with `ssl-mode=verify_identity` or `ssl-mode=required`";
+
 /// Why a server that takes no writes is not asked to read either.
 pub(super) const NOT_PRIMARY: &str =
     "the server is read-only or a standby, and only a primary is believed";
@@ -23,7 +29,7 @@ pub(super) fn is_read_only(error: &sqlx::Error) -> bool {
 pub(super) fn describe(error: &sqlx::Error) -> String {
     match error.as_database_error() {
         Some(answer) => format!("{}: {}", describe_briefly(error), answer.message()),
-        None => error.to_string(),
+        None => describe_briefly(error),
     }
 }
 
@@ -31,6 +37,9 @@ pub(super) fn describe(error: &sqlx::Error) -> String {
 pub(super) fn describe_briefly(error: &sqlx::Error) -> String {
     match error {
         sqlx::Error::Database(_) => format!("the database answered with error {}", code(error)),
-        other => other.to_string(),
+        sqlx::Error::Configuration(why) if why.to_string().contains("RSA auth") => {
+            format!("the login failed, since {LOGIN_NEEDS_TLS}")
+        }
+        other => certificates::explain(other.to_string()),
     }
 }

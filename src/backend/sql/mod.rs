@@ -31,12 +31,14 @@ mod store;
 mod url;
 mod watch;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 pub use dialect::Dialect;
 pub use pool::SqlPool;
 
 use super::ConnectOptions;
+use crate::task::Task;
 use crate::{Result, ServerStorage, StorageService};
 
 /// A store on an sqlx pool that the application already has.
@@ -68,16 +70,18 @@ pub async fn open(
         );
     } else if let Some(interval) = options.sweep_every {
         let weak = Arc::downgrade(&store);
-        tokio::spawn(async move {
-            loop {
-                // Uneven, so that nodes which started together do not sweep together.
-                tokio::time::sleep(interval.mul_f64(rand::random_range(0.8..1.2))).await;
-                let Some(store) = weak.upgrade() else { return };
-                if let Err(error) = store.reap().await {
-                    tracing::warn!(%error, "could not sweep expired rows");
-                }
-            }
-        });
+        store.sweeper.get_or_init(|| Task::spawn(move || sweep(weak.clone(), interval)));
     }
     options.name(store)
+}
+
+async fn sweep(store: Weak<store::SqlStore>, interval: Duration) {
+    loop {
+        // Uneven, so that nodes which started together do not sweep together.
+        tokio::time::sleep(interval.mul_f64(rand::random_range(0.8..1.2))).await;
+        let Some(store) = store.upgrade() else { return };
+        if let Err(error) = store.reap().await {
+            tracing::warn!(%error, "could not sweep expired rows");
+        }
+    }
 }

@@ -47,6 +47,9 @@ pub(super) fn resolve(mut url: Url, settings: Vec<Setting>) -> Result<(Url, Opti
             // Each column's own collation decides how it compares.
             "collation" if !postgres => {}
             _ if postgres && check_libpq(&setting)? => {}
+            name if let Some(advice) = equivalent(name, postgres) => {
+                return Err(setting.refuse(advice));
+            }
             _ => {
                 return Err(Error::Config(format!(
                     "the URL's setting {} is unknown; in a password, write `&` as %26 and `?` as \
@@ -61,6 +64,30 @@ pub(super) fn resolve(mut url: Url, settings: Vec<Setting>) -> Result<(Url, Opti
         url.query_pairs_mut().append_pair(&setting.name, &setting.value);
     }
     Ok((url, timeout))
+}
+
+/// What to write for a setting that hosted providers put in their URLs for other clients.
+fn equivalent(name: &str, postgres: bool) -> Option<&'static str> {
+    Some(match (name, postgres) {
+        ("supa", _) => {
+            "it only labels the connection for Supabase, so remove it; their port 5432 pools by \
+             session, and port 6543 by transaction"
+        }
+        ("pgbouncer", _) => {
+            "a pooler is found without it, so remove it; to vouch for one that keeps prepared \
+             statements apart, write `assume_safe_pooler=true`"
+        }
+        ("schema", true) => "write `options[search_path]=NAME`, or remove it for `public`",
+        ("schema", false) => "name the database in the URL's path",
+        ("ssl" | "sslaccept", true) => {
+            "write `sslmode=verify-full`, or `sslmode=require` to accept any certificate"
+        }
+        ("ssl" | "sslaccept", false) => {
+            "write `ssl-mode=verify_identity`, or `ssl-mode=required` to accept any certificate"
+        }
+        ("connection_limit", _) => "remove it, and use `ConnectOptions::max_connections`",
+        _ => return None,
+    })
 }
 
 fn is_among(word: &str, words: &str) -> bool {

@@ -1,10 +1,12 @@
 //! sqlx's three pools behind one way to run a statement.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use sqlx::pool::PoolOptions;
 use sqlx::{Connection, Database, Row as _, SqlStr};
+use tokio::time::timeout;
 
 use super::Dialect;
 use super::errors::{NOT_PRIMARY, is_read_only};
@@ -208,7 +210,12 @@ async fn change_mysql(
     Ok(Some(reply))
 }
 
-pub(super) fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions<D> {
+/// An idle connection that takes longer than `ping_limit` over a ping is replaced.
+pub(super) fn pool_options<D: Database>(
+    options: &ConnectOptions,
+    ping_limit: Duration,
+) -> PoolOptions<D> {
+    let last_silence = Arc::new(Mutex::new(None::<Instant>));
     PoolOptions::<D>::new()
         .max_connections(options.max_connections)
         // Made in the background, so a handshake that outlasts a call's timeout still completes.
@@ -216,12 +223,23 @@ pub(super) fn pool_options<D: Database>(options: &ConnectOptions) -> PoolOptions
         .acquire_timeout(options.connect_timeout.max(options.timeout.unwrap_or_default()))
         // A ping before every call would double its round trips. An idle connection gets one.
         .test_before_acquire(false)
-        .before_acquire(|connection, state| {
+        .before_acquire(move |connection, state| {
+            let last_silence = last_silence.clone();
             Box::pin(async move {
-                if state.idle_for > Duration::from_secs(1) {
-                    connection.ping().await?;
+                if state.idle_for <= Duration::from_secs(1) {
+                    return Ok(true);
                 }
-                Ok(true)
+                // What has cut one off in silence, such as a freeze, has cut off all that were idle.
+                let is_cut_off =
+                    last_silence.lock().is_some_and(|at| at.elapsed() < state.idle_for);
+                if !is_cut_off {
+                    match timeout(ping_limit, connection.ping()).await {
+                        Ok(outcome) => return outcome.map(|()| true),
+                        Err(_) => *last_silence.lock() = Some(Instant::now()),
+                    }
+                }
+                // After an error the pool drops it, and does not wait to say goodbye.
+                Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into()))
             })
         })
 }

@@ -86,7 +86,7 @@ pub(super) struct Follower<D: Server> {
 }
 
 impl<D: Server> Follower<D> {
-    pub(super) async fn run(mut self, mut lookout: Lookout) {
+    pub(super) async fn run(&mut self, lookout: &mut Lookout) {
         while lookout.alarms.recv().await.is_some() {
             let idle_before = self.look().await;
             lookout.idle_before.send_modify(|known| *known = idle_before.max(*known));

@@ -2,6 +2,7 @@
 
 use url::Url;
 
+use crate::backend::query;
 use crate::{Error, Result};
 
 pub(super) struct Setting {
@@ -35,7 +36,11 @@ pub(super) fn split(text: &str) -> Result<(Url, Vec<Setting>)> {
     let mut url = Url::parse(text).map_err(|_| malformed())?;
     let mut may_be_secret = url.query().is_some_and(|query| query.contains('@'));
     let mut settings = Vec::new();
-    for (written, value) in url.query_pairs() {
+    for pair in query::split(url.as_str()).1 {
+        // As in a form, and unlike in libpq, a `+` is a space. Released URLs rely on that.
+        let Some((written, value)) = form_urlencoded::parse(pair.written.as_bytes()).next() else {
+            continue;
+        };
         let name = written.trim_start_matches("amp;");
         if name.is_empty() {
             continue;

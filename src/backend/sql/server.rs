@@ -29,6 +29,9 @@ pub(super) trait Server: Database {
         settings
     }
 
+    /// Warns if the login that has just worked will not always.
+    async fn check_login(_: &mut Self::Connection) {}
+
     /// Whether the connection has a session at the server to itself.
     async fn sharing(_: &mut Self::Connection, _: &Settings<Self>) -> sqlx::Result<Sharing> {
         Ok(Sharing::None)
@@ -71,6 +74,21 @@ impl Server for sqlx::MySql {
     fn limit_lock_waits(limit: Duration) -> String {
         let seconds = limit.as_millis().div_ceil(1000).clamp(1, 3600);
         format!("SET SESSION innodb_lock_wait_timeout = {seconds}, lock_wait_timeout = {seconds}")
+    }
+
+    async fn check_login(connection: &mut Self::Connection) {
+        let cipher = sqlx::raw_sql("SHOW SESSION STATUS LIKE 'Ssl_cipher'");
+        let cipher = cipher.fetch_one(&mut *connection).await;
+        if !cipher.is_ok_and(|row| row.try_get_unchecked::<&[u8], _>(1).is_ok_and(<[u8]>::is_empty))
+        {
+            return;
+        }
+        let user = sqlx::raw_sql("SHOW CREATE USER CURRENT_USER()").fetch_one(connection).await;
+        let user = user.and_then(|row| row.try_get_unchecked::<Vec<u8>, _>(0)).unwrap_or_default();
+        // With no password there is no `AS`.
+        if String::from_utf8_lossy(&user).contains("'caching_sha2_password' AS") {
+            tracing::warn!("this login will stop working: {}", super::errors::LOGIN_NEEDS_TLS);
+        }
     }
 }
 

@@ -43,7 +43,7 @@ pub(in crate::backend) async fn connect(
     let failed = |error: &dyn std::fmt::Display| remote.unavailable(format!("{path}: {error}"));
     let open = async {
         // With a minimum, sqlx spawns one more task after every statement.
-        let mut pool = pool_options(options).min_connections(0);
+        let mut pool = pool_options(options, options.connect_timeout).min_connections(0);
         match has_file(plain).await {
             // Such a database may belong to one connection, and ends with the last.
             Ok(false) => pool = pool.max_connections(1).idle_timeout(None).max_lifetime(None),

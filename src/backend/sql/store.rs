@@ -1,5 +1,7 @@
 //! The trait's operations, each as single statements that commit by themselves.
 
+use std::sync::OnceLock;
+
 use async_trait::async_trait;
 use sqlx::SqlStr;
 use tokio::sync::Mutex;
@@ -17,6 +19,7 @@ use crate::background::SteadyTime;
 use crate::clock::CLOCK_MARGIN;
 use crate::storage::{Backoff, Capabilities, Record, Version};
 use crate::storage::{check_context, check_prefix, check_record, is_live};
+use crate::task::Task;
 use crate::{Clock, Error, Result, ServerStorage, StorageService, Timestamp};
 
 pub(super) struct SqlStore {
@@ -29,6 +32,7 @@ pub(super) struct SqlStore {
     steady: SteadyTime,
     /// SQLite takes one writer at a time. A fair queue here spares them polling its lock.
     writer: Option<Mutex<()>>,
+    pub(super) sweeper: OnceLock<Task>,
 }
 
 fn time(at: Option<Timestamp>) -> Argument<'static> {
@@ -57,7 +61,17 @@ impl SqlStore {
         let writer = (dialect == Dialect::Sqlite).then(Mutex::default);
         let (sql, clock) = (Statements::new(&table), options.clock.clone());
         let steady = SteadyTime::starting_at(clock.now());
-        Ok(Self { pool, dialect, sql, facts, remote, clock, steady, writer })
+        Ok(Self {
+            pool,
+            dialect,
+            sql,
+            facts,
+            remote,
+            clock,
+            steady,
+            writer,
+            sweeper: OnceLock::new(),
+        })
     }
 
     fn now(&self) -> Argument<'static> {
@@ -66,6 +80,7 @@ impl SqlStore {
 
     /// Callers bound the retries with the call's timeout.
     async fn run(&self, sql: &SqlStr, arguments: &[Argument<'_>], expect: Expect) -> Result<Reply> {
+        self.sweeper.get().map(Task::revive);
         loop {
             return match self.pool.run(sql, arguments, expect).await {
                 Ok(reply) => Ok(reply),

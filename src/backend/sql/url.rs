@@ -6,6 +6,7 @@ use std::time::Duration;
 use url::Url;
 
 use super::{jdbc, native, query};
+use crate::backend::query::{Pair, split};
 use crate::{Error, Result};
 
 const MAX_HOSTS: usize = 16;
@@ -25,6 +26,11 @@ pub(super) fn parse<O: FromStr>(url: &str) -> Result<Target<O>> {
         target.connect_timeout = timeout;
     }
     Ok(target)
+}
+
+/// Whether a password among the settings has a `+`, which is read as a space.
+pub(super) fn has_plus_in_password(url: &str) -> bool {
+    split(url).1.any(|it| it.name.eq_ignore_ascii_case("password") && it.value.contains('+'))
 }
 
 fn for_sqlx(url: &str) -> Result<(Url, Option<Duration>)> {
@@ -52,19 +58,19 @@ fn without_fragment(url: &str) -> Result<&str> {
 
 /// PostgreSQL lists hosts before the path, or in `host`, `hostaddr` and `port`.
 fn one_for_each_host(url: &str) -> Result<Vec<String>> {
-    let (head, query) = url.split_once('?').unwrap_or((url, ""));
+    let (head, settings) = split(url);
     let Some((scheme, rest)) = head.split_once("://").filter(|it| it.0.contains("postgres")) else {
         return Ok(vec![url.into()]);
     };
     let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
     let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
     let (mut lists, mut others) = (vec![("", hosts.to_owned())], String::new());
-    for pair in query.split('&') {
-        match pair.split_once('=') {
+    for Pair { written, .. } in settings {
+        match written.split_once('=') {
             Some((name @ ("host" | "hostaddr" | "port"), list)) => {
                 lists.push((name, list.replace("%2C", ",").replace("%2c", ",")));
             }
-            _ => others.extend([pair, "&"]),
+            _ => others.extend([written, "&"]),
         }
     }
     // libpq takes a login with no host after it, and the URL parser does not.

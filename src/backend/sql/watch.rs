@@ -2,12 +2,14 @@
 
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 use std::sync::Arc;
-use std::sync::Weak;
+use std::sync::{OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
+
+use crate::task::Task;
 
 /// How long calls fail without asking again, so that a demoted server is not flooded with logins.
 const REST: Duration = Duration::from_millis(250);
@@ -26,6 +28,8 @@ pub(super) struct Watch {
     /// The server is running no statement on our table that began before this.
     idle_before: watch::Receiver<Option<Instant>>,
     role: Mutex<Role>,
+    /// The one that has the [`Lookout`].
+    task: OnceLock<Task>,
 }
 
 #[derive(Debug, Default)]
@@ -49,11 +53,18 @@ impl Watch {
     #[cfg(any(feature = "postgres", feature = "mysql"))]
     pub(super) fn new(timeout: Duration) -> (Arc<Self>, Lookout) {
         let ((alarm, alarms), (findings, idle_before)) = (mpsc::channel(1), watch::channel(None));
-        let watch = Self { grace: timeout / 4, alarm, idle_before, role: Mutex::default() };
+        let role = Mutex::default();
+        let watch = Self { grace: timeout / 4, alarm, idle_before, role, task: OnceLock::new() };
         (Arc::new(watch), Lookout { alarms, idle_before: findings })
     }
 
+    #[cfg(any(feature = "postgres", feature = "mysql"))]
+    pub(super) fn looked_after_by(&self, task: Task) {
+        self.task.get_or_init(|| task);
+    }
+
     pub(super) fn raise_alarm(&self) {
+        self.task.get().map(Task::revive);
         _ = self.alarm.try_send(());
     }
 

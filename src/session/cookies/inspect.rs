@@ -1,11 +1,16 @@
 //! The names and forms of cookies, for `sealstore-keys inspect`. This is not part of the API: that
 //! binary asks for exactly this version.
 
-use super::format::{AnonymousForm, MainForm};
+use super::format::{AnonymousForm, DataForm, MainForm, decode_activity, rank};
+use super::held::Kept;
+use super::legacy;
 use super::names::{ACTIVITY, ANONYMOUS, DATA, RECORDS, label};
 use super::tags::{ANONYMOUS_TAG, Tag};
 use crate::cookies::{PREFIXES, Pointer, SESSION_STORE, chunk_name, join_chunks};
-use crate::session::model::Place;
+use crate::seal::Opened;
+use crate::session::model::{Place, Stored};
+use crate::session::policy::Policy;
+use crate::{Result, Timestamp};
 
 /// The name of a blob's first cookie.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +43,59 @@ pub enum Form<'a> {
     OnServer,
     InCookies { tag: char, id: &'a str },
     Pointer,
+}
+
+/// The plaintexts of the newest signed-in session among pasted cookies.
+#[derive(Clone, Copy)]
+pub struct Pasted<'a> {
+    main: &'a [u8],
+    data: &'a [u8],
+    activity: &'a [u8],
+}
+
+impl<'a> Pasted<'a> {
+    /// `None` if there is no main cookie, or the session has overflowed to a store of its own.
+    pub fn among(cookies: &'a [(CookieName<'_>, Opened)]) -> Option<Self> {
+        let newest = |part| {
+            let copies = cookies.iter().filter(|(name, _)| name.part == Some(part));
+            copies.map(|(_, opened)| &*opened.plaintext).max_by_key(|plaintext| rank(plaintext))
+        };
+        let mut pasted = Self { main: newest(Part::Identity)?, data: &[], activity: &[] };
+        if let Some(Form::InCookies { tag, .. }) = Form::parse(Part::Identity, pasted.main) {
+            pasted.data = newest(Part::Data(tag)).unwrap_or_default();
+            pasted.activity = newest(Part::Activity(tag)).unwrap_or_default();
+        }
+        (!Pointer::is_its_kind(pasted.main) && !Pointer::is_its_kind(pasted.data)).then_some(pasted)
+    }
+
+    pub(in crate::session) fn is_marker(&self) -> bool {
+        matches!(MainForm::decode(self.main), Some(MainForm::Marker(_)))
+    }
+
+    pub(in crate::session) fn is_identity(&self) -> bool {
+        matches!(MainForm::decode(self.main), Some(MainForm::Identity(..)))
+    }
+
+    pub(in crate::session) fn session(
+        &self,
+        policy: &Policy,
+        now: Timestamp,
+    ) -> Result<Option<Stored>> {
+        let Some(MainForm::Identity(mark, head)) = MainForm::decode(self.main) else {
+            let whole = legacy::session(self.main, Place::Browser, now)?;
+            return Ok(whole.or(legacy::session(self.main, Place::Server, now)?));
+        };
+        Ok(head.with(DataForm::decode(self.data)).map(|stored| {
+            let renewed = decode_activity(self.activity);
+            Kept { renewed, ..Kept::new(stored, Some(mark)) }.as_renewed(policy)
+        }))
+    }
+}
+
+impl std::fmt::Debug for Pasted<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Pasted").finish_non_exhaustive()
+    }
 }
 
 impl<'a> CookieName<'a> {

@@ -44,7 +44,8 @@ impl Sessions {
     }
 
     /// [`bind_devices`](Self::bind_devices), with another lifetime for the browser's proof of its
-    /// key: from 1 second to 1 day. Chromium limits how often it signs, so stay above 3 minutes.
+    /// key: from 1 second to 1 day. Chromium limits how often it signs, so less than 5 minutes
+    /// gets a warning.
     pub fn bind_devices_for(mut self, lifetime: Duration) -> Self {
         self.settings_mut().policy.proof_lifetime = Some(lifetime);
         self

@@ -108,6 +108,11 @@ impl Endings {
         age()
     }
 
+    /// Makes every node read each cached or waiting session again.
+    pub(in crate::session) async fn announce_a_gap(&self) -> Result<()> {
+        self.feed.wipe().await
+    }
+
     /// Take it before reading a record.
     pub(in crate::session) fn moment(&self) -> Moment {
         self.heard.lock().latest

@@ -61,6 +61,10 @@ impl Consents {
         Self { server: None, lifetime: DAY * 365, compare_values: false }
     }
 
+    pub(crate) fn server(&self) -> Option<&Arc<dyn ServerStorage>> {
+        self.server.as_ref()
+    }
+
     /// Keeps decisions in `store`, so that they follow the user from browser to browser.
     pub fn on_server(mut self, store: impl ServerStorage + 'static) -> Self {
         self.server = Some(Arc::new(store));

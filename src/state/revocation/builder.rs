@@ -92,7 +92,8 @@ impl RevocationsBuilder {
         let reader = Reader::new(Log(store));
         within(settings.start_timeout, load(&reader)).await?;
         let list = Arc::new(Inner::new(reader, settings));
-        tasks::spawn(&list);
+        crate::telemetry::describe();
+        list.task.get_or_init(|| tasks::spawn(&list));
         Ok(Revocations(list))
     }
 }

@@ -1,9 +1,10 @@
 //! The revocation list as an application uses it.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use rand::RngExt;
 use tokio::sync::Notify;
 
 use super::entry::{ACCEPTED, Entry, LOST, MENDED, Target};
@@ -14,7 +15,9 @@ use super::upkeep::Upkeep;
 use super::writer::{Answer, Reached, Revocation, Writer};
 use crate::background::{ENDING_TIMEOUT, within};
 use crate::clock::{CLOCK_MARGIN, LONGEST_COOKIE, SECOND};
+use crate::encoding::system_rng;
 use crate::storage::Backoff;
+use crate::task::{Found, Task};
 use crate::{Error, Result, ServerStorage, Timestamp};
 
 /// The most writes that one refresh makes to mend or shorten the log.
@@ -52,6 +55,7 @@ pub(super) struct Inner {
     /// Starts the background work before its time.
     pub(super) wake: Arc<Notify>,
     pub(super) settings: Settings,
+    pub(super) task: OnceLock<Task>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -81,7 +85,14 @@ impl Inner {
         let mut upkeep = Upkeep::default();
         upkeep.survey(&reader);
         let upkeep = upkeep.into();
-        Self { reader, writer: Writer::default(), upkeep, wake: Arc::default(), settings }
+        let writer = Writer::default();
+        Self { reader, writer, upkeep, wake: Arc::default(), settings, task: OnceLock::new() }
+    }
+
+    fn revive(&self) {
+        if self.task.get().is_some_and(|task| task.revive() == Found::Ended) {
+            self.wake.notify_one();
+        }
     }
 
     /// Mends and shortens the log, which has just been read.
@@ -136,8 +147,7 @@ impl Revocations {
         }
     }
 
-    /// Brings the copy up to date now, as a readiness probe might, and writes back whatever the
-    /// store has lost.
+    /// Brings the copy up to date now, and writes back whatever the store has lost.
     pub async fn refresh(&self) -> Result<()> {
         self.0.reader.read().await?;
         self.0.keep_up().await
@@ -217,7 +227,8 @@ impl Revocations {
     ) -> Result<Option<u64>> {
         let proviso = Arc::new(Proviso::new(asker, asker_stamp));
         // The random part tells this entry from one that another node makes in the same moment.
-        let until = self.end_of_any_session() + CLOCK_MARGIN + SECOND.mul_f64(rand::random());
+        let until =
+            self.end_of_any_session() + CLOCK_MARGIN + SECOND.mul_f64(system_rng().random());
         let revocation =
             Revocation { target, until, lead: SWEEP_LEAD, proviso: Some(proviso.clone()) };
         let mut backoff = Backoff::default();
@@ -237,6 +248,7 @@ impl Revocations {
     }
 
     async fn write(&self, revocation: Revocation) -> Result<Answer> {
+        self.0.revive();
         let Inner { reader, writer, upkeep, wake, .. } = &*self.0;
         let answer = writer.add(reader, revocation).await?;
         match answer {
@@ -267,6 +279,7 @@ impl Revocations {
     /// Whether any of the targets was revoked after the stamp that comes with it, or the log has
     /// lost entries since the stamp of `session`.
     pub(crate) fn judge(&self, targets: &[(Target, u64)], session: Option<u64>) -> Verdict {
+        self.0.revive();
         let (now, settings) = (self.now(), &self.0.settings);
         let copy = self.0.reader.copy.read();
         // Only a stolen key makes a stamp from the future, which would outlast every revocation.
@@ -312,6 +325,7 @@ impl Revocations {
 
     /// Reads the log for a request. If that shows a loss, it also starts to mend it.
     pub(crate) async fn catch_up(&self) -> Result<()> {
+        self.0.revive();
         match self.0.reader.read().await {
             Err(Error::Unavailable(_)) if self.0.settings.fail_open => return Ok(()),
             outcome => outcome?,

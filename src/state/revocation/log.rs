@@ -243,6 +243,11 @@ impl Log {
     }
 }
 
+/// The head as `store` has it, with no log begun if there is none.
+pub(crate) async fn raw_head(store: &Arc<dyn ServerStorage>) -> Result<Option<String>> {
+    Ok(store.read(CONTEXT, HEAD).await?.map(|record| record.value))
+}
+
 /// Waits for a random part of `longest`, so that nodes which compete for the head fall out of step.
 async fn pause(longest: Duration) {
     let pause = longest.min(SECOND).mul_f64(rand::rng().random());

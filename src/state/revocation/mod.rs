@@ -20,3 +20,4 @@ pub use builder::RevocationsBuilder;
 pub(crate) use entry::Target;
 pub use list::Revocations;
 pub(crate) use list::Verdict;
+pub(crate) use log::raw_head;

@@ -11,16 +11,19 @@ use super::list::Inner;
 use super::log::FULL;
 use crate::Result;
 use crate::background::Outage;
+use crate::task::Task;
 
 /// The first size that gets a warning. Each later one is twice as large.
 const LARGE: usize = 1_000_000;
 
-pub(super) fn spawn(list: &Arc<Inner>) {
+pub(super) fn spawn(list: &Arc<Inner>) -> Task {
     let list = Arc::downgrade(list);
-    tokio::spawn(async move {
-        let has_read = Notify::new();
-        select(pin!(keep_fresh(&list, &has_read)), pin!(keep_up(&list, &has_read))).await;
-    });
+    Task::spawn(move || run(list.clone()))
+}
+
+async fn run(list: Weak<Inner>) {
+    let has_read = Notify::new();
+    select(pin!(keep_fresh(&list, &has_read)), pin!(keep_up(&list, &has_read))).await;
 }
 
 async fn keep_fresh(list: &Weak<Inner>, has_read: &Notify) -> Option<()> {

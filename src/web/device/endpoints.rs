@@ -214,7 +214,7 @@ impl Endpoint<'_> {
         match self.sealer.open_patiently(purpose, blob, binding.as_bytes()).await {
             // Its key may have been pruned, and the browser would then ask for ever.
             Err(OpenError::UnknownKey) if has_expired() => Ok(Err(OpenError::Expired)),
-            Err(error @ OpenError::UnknownKey) => Err(error.into()),
+            Err(error @ (OpenError::UnknownKey | OpenError::StaleRing)) => Err(error.into()),
             outcome => Ok(outcome.and_then(|it| Ok((decode(&it.plaintext)?, it.expires)))),
         }
     }

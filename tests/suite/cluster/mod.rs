@@ -4,6 +4,7 @@ mod jobs;
 mod leases;
 mod notices;
 mod registry;
+mod revoked;
 mod ring;
 
 use sealstore::backend::MemoryStore;
@@ -14,7 +15,7 @@ pub const ROOT: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
 pub const NEW_ROOT: &str = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=";
 
 /// A store whose clock follows Tokio's, which a paused test moves by sleeping.
-fn store() -> MemoryStore {
+pub fn store() -> MemoryStore {
     let (start, began, runtime) =
         (Clock::system().now(), tokio::time::Instant::now(), tokio::runtime::Handle::current());
     let clock = Clock::from_fn(move || {

@@ -63,9 +63,11 @@ async fn has_one_winner_for_each_of_1000_ids(server: Server) {
     static TURNS: Semaphore = Semaphore::const_new(2);
     let _turn = TURNS.acquire().await.unwrap();
     let stores = [server.connect().await, server.connect().await];
-    let created = race(&stores, |store, _| async move {
+    // Sixteen tasks, on both connections, race for each id.
+    let ids = |task: usize| (task / 16..1_000).step_by(4);
+    let created = race(&stores, |store, task| async move {
         let mut won = Vec::new();
-        for id in 0..1_000 {
+        for id in ids(task) {
             match store.create("race", &id.to_string(), "v", None).await {
                 Err(Error::AlreadyExists) => {}
                 outcome => won.push(outcome.map(|_| id).unwrap()),
@@ -74,9 +76,9 @@ async fn has_one_winner_for_each_of_1000_ids(server: Server) {
         won
     });
     assert_eq!(created.await, Vec::from_iter(0..1_000));
-    let taken = race(&stores, |store, _| async move {
+    let taken = race(&stores, |store, task| async move {
         let mut won = Vec::new();
-        for id in 0..1_000 {
+        for id in ids(task) {
             won.extend(store.take("race", &id.to_string()).await.unwrap().map(|_| id));
         }
         won

@@ -1,6 +1,8 @@
 //! The server-side backends, each against its real server.
 
+mod alerts;
 mod apps;
+mod assumptions;
 mod cluster;
 mod common;
 mod connect;
@@ -11,8 +13,10 @@ mod memcached;
 mod memcached_faults;
 mod pgbouncer;
 mod proxy;
+mod questions;
 mod redis;
 mod runbook;
+mod runtimes;
 mod sql;
 mod sql_failover;
 mod sql_grants;

@@ -140,3 +140,18 @@ async fn transaction_mode_is_right_or_refused() {
     }))
     .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs servers"]
+async fn an_operator_can_vouch_for_a_pooler() {
+    let mut server = Server::postgres();
+    // With one session and one client, the promise holds.
+    let url = pgbouncer(&mut server, "pool_mode = transaction\ndefault_pool_size = 1");
+    let connect =
+        async |settings| options().max_connections(1).connect(&format!("{url}?{settings}")).await;
+    let refused = connect("statement-cache-capacity=0").await;
+    assert_err!(refused, Error::Config(why) if why.contains("assume_safe_pooler=true"));
+    let store = connect("statement-cache-capacity=0&assume_safe_pooler=true").await.unwrap();
+    store.put("c", "k", "v", None).await.unwrap();
+    assert_eq!(store.read("c", "k").await.unwrap().unwrap().value, "v");
+}

@@ -116,6 +116,7 @@ async fn an_outage_is_not_read_as_not_revoked() {
     assert_eq!(jar.call(port, "GET /", "").await.status, 503);
     assert_eq!(jar, original);
     assert!(!lenient.is_revoked("t", "id").await.unwrap());
+    tokio::time::pause();
     assert_err!(manual(link.clone()).start().await, Error::Unavailable(_));
     link.set_down(false);
     assert!(site.user(&mut jar).await.is_some());

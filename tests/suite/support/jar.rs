@@ -11,6 +11,18 @@ use sealstore::web::{Browser, ClientLayer};
 pub struct Jar(pub BTreeMap<String, String>);
 
 impl Jar {
+    pub async fn signed_in(layer: &ClientLayer, user: &str) -> Self {
+        let mut jar = Self::default();
+        let browser = jar.open(layer);
+        browser.session(None).await.unwrap().sign_in(user).await.unwrap();
+        jar.save(&browser);
+        jar
+    }
+
+    pub async fn is_signed_in(&self, layer: &ClientLayer) -> sealstore::Result<bool> {
+        Ok(self.open(layer).session(None).await?.is_signed_in())
+    }
+
     pub fn header(&self) -> String {
         self.0.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("; ")
     }
