@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: A node cannot read its key ring, so it would miss a revocation. See its log.
+          summary: A node cannot read its key ring, or that has been rolled back. See its log.
 
       - alert: SealstoreKeyRingsDiffer
         expr: max by (job) (sealstore_key_ring_generation) != min by (job) (sealstore_key_ring_generation)

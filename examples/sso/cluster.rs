@@ -57,10 +57,11 @@ pub async fn nodes(app: State, browser: Browser) -> Result<Response> {
 }
 
 pub async fn ready(app: State) -> Result<()> {
-    if let Some(node) = &app.node {
-        node.health().await?;
+    app.layer.health().await?;
+    match &app.node {
+        Some(node) => node.health().await,
+        None => Ok(()),
     }
-    app.layer.health().await
 }
 
 /// Ends on Ctrl-C, or when a service manager asks.

@@ -130,10 +130,10 @@ pub async fn inspect(
         );
     }
     let mut is_good = all_open;
-    if args.store_url().is_some()
-        && let Some((said, is_valid)) =
-            verdict::on_session(&Cluster::open(args).await?, &opened_cookies).await?
-    {
+    let mut names = found.iter().filter_map(|(name, _)| *name).map(CookieName::parse);
+    if args.store_url().is_some() && names.any(|name| name.part.is_some()) {
+        let cluster = Cluster::open(args).await?;
+        let (said, is_valid) = verdict::on_session(&cluster, &opened_cookies).await?;
         lines.extend(said);
         is_good &= is_valid;
     }

@@ -101,7 +101,7 @@ pub async fn rewrap(source: &Source, mode: DryRun) -> Result<Output> {
         return Err("only a shared ring has a root secret; pass --store URL".into());
     };
     source.load().await?;
-    let members = nodes::live(registry).await?;
+    let members = registry.members().await?;
     let lacking = nodes::named(&members, |it| ring.is_first_secret_on(it) == Some(false));
     let silent = nodes::named(&members, |it| ring.is_first_secret_on(it).is_none());
     let warnings = [

@@ -1,5 +1,6 @@
 //! The commands that look at a cluster's nodes.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use sealstore::Error;
@@ -79,20 +80,18 @@ pub async fn remove(args: &SourceArgs, id: &str) -> Result<Output> {
     }
 }
 
-/// The nodes that may be serving. One that is cut off from the store may be among those.
-pub async fn live(registry: &Registry) -> Result<Vec<Member>> {
-    let mut members = registry.members().await?;
-    members.retain(|member| member.state != NodeState::Down);
-    Ok(members)
+/// Whether it may be serving, as even one that is cut off from the store may.
+pub fn is_live(member: &Member) -> bool {
+    member.state != NodeState::Down
 }
 
-/// The live nodes, once they have had time to load a ring that has just changed.
+/// All nodes, once the live ones have had time to load a ring that has just changed.
 pub async fn settled(registry: &Registry, ring: &KeyRing) -> Result<Vec<Member>> {
     let began = Instant::now();
     let last_revoked = ring.keys(now()).iter().filter_map(|key| key.revoked).max();
     let age = last_revoked.map_or(Duration::MAX, |at| now().since(at)).min(ring.age(now()));
     loop {
-        let members = live(registry).await?;
+        let members = registry.members().await?;
         let is_settled = age >= Duration::from_secs(60) || began.elapsed() >= TIME_TO_LOAD;
         if is_settled || problems(&members, ring).is_empty() {
             return Ok(members);
@@ -101,11 +100,25 @@ pub async fn settled(registry: &Registry, ring: &KeyRing) -> Result<Vec<Member>>
     }
 }
 
+/// The ring may have been rolled back or pruned, so what any node remembers counts too.
 pub fn problems(members: &[Member], ring: &KeyRing) -> Vec<String> {
+    let mut known: HashSet<_> = members.iter().flat_map(|it| it.revoked_keys.clone()).collect();
     let mut problems = Vec::new();
-    for member in members {
+    for key in ring.keys(now()) {
+        if key.revoked.is_some() {
+            known.insert(key.id);
+        } else if known.contains(&key.id) {
+            problems.push(format!(
+                "a node has seen key {} revoked, so this ring is an older one; put the newer one \
+                 back, or revoke the key again",
+                key.id
+            ));
+        }
+    }
+    for member in members.iter().filter(|member| is_live(member)) {
         let id = &member.id;
-        let revoked: Vec<_> = member.revoked_keys(ring).iter().map(KeyId::to_string).collect();
+        let revoked = member.keys.iter().flatten().filter(|key| known.contains(key));
+        let revoked: Vec<_> = revoked.map(KeyId::to_string).collect();
         if !revoked.is_empty() {
             let keys = revoked.join(", ");
             problems.push(format!("node {id:?} still accepts revoked key {keys}; see its log"));
@@ -118,9 +131,12 @@ pub fn problems(members: &[Member], ring: &KeyRing) -> Vec<String> {
     problems
 }
 
-/// The ids of those that are `wanted`, for a message. `None` if there is none.
+/// The ids of the live nodes that are `wanted`, for a message. `None` if there is none.
 pub fn named(members: &[Member], wanted: impl Fn(&Member) -> bool) -> Option<String> {
-    let ids: Vec<_> =
-        members.iter().filter(|it| wanted(it)).map(|it| format!("{:?}", it.id)).collect();
+    let ids: Vec<_> = members
+        .iter()
+        .filter(|it| is_live(it) && wanted(it))
+        .map(|it| format!("{:?}", it.id))
+        .collect();
     (!ids.is_empty()).then(|| ids.join(", "))
 }

@@ -15,6 +15,9 @@ use crate::{Result, nodes};
 
 /// Longer than any rollout that a key is staged for.
 const FAR_OFF: Duration = Duration::from_secs(400 * 86_400);
+const DAY: Duration = Duration::from_secs(86_400);
+const UNPROVEN: &str = "a key was revoked, and this store shows no node to check for it; if the \
+    nodes join a registry, check --store, --app and --table";
 
 pub fn list(ring: &KeyRing, json: bool) -> Output {
     let keys = ring.keys(now()).into_iter();
@@ -49,7 +52,7 @@ pub async fn export(source: &Source, is_forced: bool) -> Result<Output> {
 struct Checked {
     source: Source,
     ring: KeyRing,
-    /// The live nodes. There are none if no store was named.
+    /// There are none if no store was named.
     members: Vec<Member>,
     problems: Vec<String>,
 }
@@ -70,7 +73,11 @@ pub async fn check(args: &SourceArgs, options: &Check) -> Result<Output> {
         Err(error) if options.json => report(&[error.to_string()], None),
         Err(error) => return Err(error),
         Ok(checked) if options.json => report(&checked.problems, Some(&checked)),
-        Ok(checked) if checked.problems.is_empty() => Output::account(checked.all_is_well()),
+        Ok(checked) if checked.problems.is_empty() => {
+            let is_unproven =
+                args.store_url().is_some() && checked.nodes() == 0 && checked.has_new_revocation();
+            Output::account(checked.all_is_well()).warn(is_unproven.then(|| UNPROVEN.into()))
+        }
         Ok(Checked { source, problems, .. }) => {
             let lines = problems.iter().map(|problem| format!("FAIL: {source}: {problem}"));
             Output::line(lines.collect::<Vec<_>>().join("\n")).success(false)
@@ -84,7 +91,11 @@ async fn examine(args: &SourceArgs, options: &Check) -> Result<Checked> {
     let members = match &source {
         Source::Store(_, registry) => nodes::settled(registry, &ring).await?,
         _ if args.store_url().is_none() => Vec::new(),
-        _ => nodes::settled(&Registry::new(args.connect(false).await?)?, &ring).await?,
+        _ => match args.connect(false).await? {
+            // No node can have joined a registry there.
+            store if store.capabilities().may_evict => Vec::new(),
+            store => nodes::settled(&Registry::new(store)?, &ring).await?,
+        },
     };
     let mut problems = problems(&source, &ring, options)?;
     problems.extend(nodes::problems(&members, &ring));
@@ -94,7 +105,11 @@ async fn examine(args: &SourceArgs, options: &Check) -> Result<Checked> {
 impl Checked {
     /// How many have said which keys they hold.
     fn nodes(&self) -> usize {
-        self.members.iter().filter(|member| member.keys.is_some()).count()
+        self.members.iter().filter(|it| nodes::is_live(it) && it.keys.is_some()).count()
+    }
+
+    fn has_new_revocation(&self) -> bool {
+        self.ring.keys(now()).iter().filter_map(|key| key.revoked).any(|at| now().since(at) < DAY)
     }
 
     /// Once a key is revoked, it also says how far that is proven.

@@ -16,6 +16,7 @@ const NO_DEVICE_LISTS: &str = "this store shows no device list, so it cannot tel
     in; the nodes need `Sessions::list_devices` for that";
 
 pub async fn list(args: &SourceArgs, options: &ListSessions) -> Result<Output> {
+    check_name(&options.user)?;
     let cluster = Cluster::open(args).await?;
     let devices = devices(&cluster, &options.user).await?;
     let is_unknown = devices.is_empty() && !has_device_lists(&cluster.plain).await;
@@ -50,6 +51,7 @@ pub async fn list(args: &SourceArgs, options: &ListSessions) -> Result<Output> {
 }
 
 pub async fn run(args: &SourceArgs, options: &SignOut) -> Result<Output> {
+    options.user.as_deref().map_or(Ok(()), check_name)?;
     let cluster = Cluster::open(args).await?;
     match (&options.user, &options.session) {
         (Some(user), Some(id)) => one_session(&cluster, user, id, options).await,
@@ -58,10 +60,14 @@ pub async fn run(args: &SourceArgs, options: &SignOut) -> Result<Output> {
     }
 }
 
-async fn devices(cluster: &Cluster<'_>, user: &str) -> Result<Vec<Device>> {
-    if !(1..=1024).contains(&user.len()) {
-        return Err("a user's name is 1 to 1,024 bytes".into());
+fn check_name(user: &str) -> Result<()> {
+    match user.len() {
+        1..=1024 => Ok(()),
+        _ => Err("a user's name is 1 to 1,024 bytes".into()),
     }
+}
+
+async fn devices(cluster: &Cluster<'_>, user: &str) -> Result<Vec<Device>> {
     cluster.sessions(async |sessions| sessions.devices(user).await).await
 }
 
@@ -82,7 +88,12 @@ async fn one_session(
 }
 
 async fn one_user(cluster: &Cluster<'_>, user: &str, options: &SignOut) -> Result<Output> {
-    let found = devices(cluster, user).await?.len();
+    let found = devices(cluster, user).await;
+    if let (Err(error), Some(list), false) = (&found, &cluster.list, options.mode.dry_run) {
+        Sessions::new().revocations(list.clone()).revoke_user(user).await?;
+        Err(format!("{user:?} is revoked in the list, but their records were not read: {error}"))?;
+    }
+    let found = found?.len();
     // Sessions in cookies are on record only where the nodes list devices.
     let can_know = found > 0 || cluster.list.is_none() || has_device_lists(&cluster.plain).await;
     let of_sessions = match found {
@@ -105,7 +116,8 @@ async fn one_user(cluster: &Cluster<'_>, user: &str, options: &SignOut) -> Resul
     });
     ending.await?;
     let mut said = match found {
-        0 if can_know => format!("{none} Any that no device list shows has ended all the same."),
+        0 if cluster.list.is_none() => none,
+        0 if can_know => format!("{none} The name is revoked all the same."),
         0 => format!(
             "Revoked the name {user:?}. This store shows no device list, so it cannot tell whether \
              anyone had that name. {HOLDS}"

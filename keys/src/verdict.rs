@@ -10,24 +10,26 @@ use crate::output::time;
 
 const UNCHECKED: &str = "  The nodes may still refuse it by their own settings: `check_account`, \
     a binding, a device's proof or a lower timeout.";
+const NOT_JUDGED: &str = "No session was judged. That needs a signed-in one that opens, and not a \
+    visitor's, a pending sign-in, or one that has overflowed to a server.";
 const NO_LIST: &str = "  This store has no revocation list, so a sign-out of a session in cookies \
     does not show.";
 
-/// The lines to print, and whether the session is valid. `None` if the cookies hold no session.
+/// The lines to print, and `false` if the session is known not to be valid.
 pub async fn on_session(
     cluster: &Cluster<'_>,
     cookies: &[(CookieName<'_>, Opened)],
-) -> Result<Option<(Vec<String>, bool)>> {
-    let Some(pasted) = Pasted::among(cookies) else { return Ok(None) };
+) -> Result<(Vec<String>, bool)> {
+    let Some(pasted) = Pasted::among(cookies) else { return Ok((vec![NOT_JUDGED.into()], true)) };
     let Some(finding) = cluster.sessions(async |it| it.examine(pasted).await).await? else {
-        return Ok(None);
+        return Ok((vec![NOT_JUDGED.into()], true));
     };
     let why = match finding {
         Finding::Valid(until) => {
             let said = format!("The session is valid, until {} if it stays idle.", time(until));
             let mut lines = vec![said, UNCHECKED.into()];
             lines.extend(cluster.list.is_none().then(|| NO_LIST.into()));
-            return Ok(Some((lines, true)));
+            return Ok((lines, true));
         }
         Finding::SignedOut => "this browser has signed out".into(),
         Finding::NoData => "its data cookie is missing, or does not open".into(),
@@ -45,5 +47,5 @@ pub async fn on_session(
             "its record on the server is gone, so it was signed out, was ended or went idle".into()
         }
     };
-    Ok(Some((vec![format!("The session is not valid: {why}.")], false)))
+    Ok((vec![format!("The session is not valid: {why}.")], false))
 }

@@ -16,6 +16,9 @@ use crate::encoding::random_id;
 use crate::storage::Backoff;
 use crate::{Error, Result, StorageExt, Timestamp};
 
+/// How many a node's record lists.
+const MAX_REVOKED_KEYS: usize = 1024;
+
 /// What a node's handles and its tasks share.
 pub(super) struct Membership {
     pub(super) id: String,
@@ -70,7 +73,13 @@ impl Membership {
             address: self.settings.address.clone(),
             version: self.settings.version.clone(),
             roots: self.root_ids(),
+            revoked: self.revoked_keys(),
         }
+    }
+
+    fn revoked_keys(&self) -> Vec<u32> {
+        let sealer = self.settings.sealer.iter();
+        sealer.flat_map(|it| it.revoked_keys(MAX_REVOKED_KEYS)).map(|id| id.0).collect()
     }
 
     fn root_ids(&self) -> Option<Vec<u32>> {

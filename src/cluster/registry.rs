@@ -45,6 +45,8 @@ pub struct Member {
     pub is_stuck: bool,
     /// The usable keys that it held then, if it has a sealer.
     pub keys: Option<Vec<KeyId>>,
+    /// The latest 1,024 keys that it has seen revoked. It remembers them if an older ring comes back.
+    pub revoked_keys: Vec<KeyId>,
     /// The [address](super::NodeBuilder::address) that it has published.
     pub address: Option<String>,
     /// The [version](super::NodeBuilder::version) that it has published.
@@ -63,11 +65,6 @@ impl Member {
             .map(|key| key.id)
             .filter(|id| self.keys.as_ref().is_some_and(|held| !held.contains(id)))
             .collect()
-    }
-
-    /// The keys that `ring` has revoked, and that this node still accepts.
-    pub fn revoked_keys(&self, ring: &KeyRing) -> Vec<KeyId> {
-        self.keys.iter().flatten().copied().filter(|&id| ring.has_revoked(id)).collect()
     }
 }
 
@@ -117,6 +114,8 @@ pub(super) struct NodeRecord {
     /// The ids of its root secrets, if it has a shared ring.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) roots: Option<Vec<u32>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) revoked: Vec<u32>,
 }
 
 impl NodeRecord {
@@ -150,6 +149,7 @@ impl Registry {
                 is_leader: leader.as_ref() == Some(&id),
                 is_stuck: node.is_stuck(now),
                 keys: node.keys.map(|keys| keys.into_iter().map(KeyId).collect()),
+                revoked_keys: node.revoked.into_iter().map(KeyId).collect(),
                 address: node.address,
                 version: node.version,
                 root_ids: node.roots.map(|ids| ids.into_iter().map(KeyId).collect()),

@@ -206,6 +206,8 @@ impl SharedRing {
             let record = self.0.store.read(CONTEXT, KEY).await?;
             let (mut stored, mended) = match (&record, &known.latest) {
                 (None, None) => return Ok(None),
+                // Its copy may have keys that were revoked while it could not read the ring.
+                (None, Some(_)) if self.0.contact.is_shut_out() => return Err(other_root()),
                 (None, Some((latest, _))) => (latest.clone(), true),
                 (Some(record), Some((latest, blob))) if record.value == *blob => {
                     (latest.clone(), false)
@@ -244,10 +246,10 @@ impl SharedRing {
                 );
             }
             if let Some(sealer) = known.sealer.as_ref().and_then(WeakSealer::upgrade) {
-                sealer.note_read();
                 if known.latest.as_ref().is_none_or(|(_, old)| *old != blob) {
                     sealer.set_ring(stored.ring.clone());
                 }
+                sealer.note_read();
             }
             self.0.contact.note_read();
             known.latest = Some((stored, blob));
@@ -271,9 +273,7 @@ impl SharedRing {
         let id = BlobHeader::parse(blob).map_err(|_| damaged())?.key_id;
         let Some(root) = self.root_ids().position(|own| own == id) else {
             self.0.contact.note_other_root();
-            return Err(Error::KeyRing(
-                "the shared ring is sealed under another root secret".into(),
-            ));
+            return Err(other_root());
         };
         let plaintext = Zeroizing::new(
             self.0.roots[root].open(&self.0.purpose, blob, b"").map_err(|_| damaged())?.plaintext,
@@ -284,6 +284,10 @@ impl SharedRing {
             .ok_or_else(damaged)?;
         Ok(Stored { lineage: lineage.into(), ring: ring.parse()?, root })
     }
+}
+
+fn other_root() -> Error {
+    Error::KeyRing("the shared ring is sealed under another root secret".into())
 }
 
 pub(super) fn missing() -> Error {

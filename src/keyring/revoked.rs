@@ -21,6 +21,13 @@ impl RevokedKeys {
         self.0.extend(ring.keys.iter().filter_map(|key| Some((key.id, key.revoked()?))));
     }
 
+    /// Up to `most` of them, the latest first.
+    pub(crate) fn latest(&self, most: usize) -> Vec<KeyId> {
+        let mut all: Vec<_> = self.0.iter().map(|(&id, &at)| (at, id)).collect();
+        all.sort_unstable();
+        all.into_iter().rev().take(most).map(|(_, id)| id).collect()
+    }
+
     pub(crate) fn apply_to(&self, ring: KeyRing) -> Vetted {
         let KeyRing { generation, mut keys, .. } = ring;
         let mut brought_back = Vec::new();

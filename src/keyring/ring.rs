@@ -222,10 +222,6 @@ impl KeyRing {
         self.key(id).is_some()
     }
 
-    pub(crate) fn has_revoked(&self, id: KeyId) -> bool {
-        self.key(id).is_some_and(|key| key.revoked().is_some())
-    }
-
     pub(crate) fn is_replaced(&self, id: KeyId, now: Timestamp) -> bool {
         self.key(id).and_then(|key| key.replaced).is_some_and(|replaced| replaced <= now)
             && self.active(now).id != id

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -53,6 +54,8 @@ struct Inner {
     revoked: Mutex<RevokedKeys>,
     /// When the source last gave a ring that could be used.
     last_read: Mutex<Timestamp>,
+    /// Whether the source's ring has lost a revocation. The ring then counts as unread.
+    is_rolled_back: AtomicBool,
 }
 
 impl Gauges for Inner {
@@ -200,6 +203,7 @@ impl Sealer {
         revoked.learn_from(&ring);
         let is_older = ring.precedes(&self.ring());
         let Vetted { ring, brought_back } = revoked.apply_to(ring);
+        self.0.is_rolled_back.store(!brought_back.is_empty(), SeqCst);
         let Some(ring) = ring else {
             return tracing::warn!(
                 revoked_keys = ?brought_back,
@@ -239,8 +243,16 @@ impl Sealer {
         self.0.report();
     }
 
+    /// Call it when the source has given a ring, once that is set.
     pub(crate) fn note_read(&self) {
-        *self.0.last_read.lock() = self.now();
+        if !self.0.is_rolled_back.load(SeqCst) {
+            *self.0.last_read.lock() = self.now();
+        }
+    }
+
+    /// The latest revocations that this sealer has seen, whether or not its ring still shows them.
+    pub(crate) fn revoked_keys(&self, most: usize) -> Vec<KeyId> {
+        self.0.revoked.lock().latest(most)
     }
 
     pub(crate) fn downgrade(&self) -> WeakSealer {
@@ -416,6 +428,7 @@ impl SealerBuilder {
         let inner = Inner {
             keyed: ArcSwap::from_pointee(Keyed::new(ring)),
             last_read: Mutex::new(self.clock.now()),
+            is_rolled_back: false.into(),
             clock: self.clock,
             source: OnceLock::new(),
             last_early_reload: Mutex::new(None),
@@ -437,10 +450,10 @@ impl SealerBuilder {
             // Held until the ring is in use, so that an older read cannot land after a newer one.
             let Some(mut watch) = watch.try_lock_for(EARLY_RELOAD_GAP) else { return };
             let Some(news) = watch.poll() else { return };
-            sealer.note_read();
             if let FileNews::Changed(ring) = news {
                 sealer.set_ring(ring);
             }
+            sealer.note_read();
         };
         let _ticker = Ticker::start("key reload", interval, reload.clone())?;
         sealer.set_source(Source::File { reload: Box::new(reload), _ticker });

@@ -120,7 +120,12 @@ impl Operator {
 
     async fn clear(&self, user: &str) -> Result<()> {
         let settings = self.on_server.settings();
-        settings.in_time(DeviceList::required(settings, user, None)?.clear()).await
+        let list = DeviceList::required(settings, user, None)?;
+        // Only a record shows how the nodes wrap theirs. One in the wrong form would lock the user out.
+        if !list.exists().await? {
+            return Ok(());
+        }
+        settings.in_time(list.clear()).await
     }
 
     /// `None` if the cookies hold no session.

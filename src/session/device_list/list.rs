@@ -240,6 +240,10 @@ impl<'a> DeviceList<'a> {
         Ok(entries.into_iter().map(|entry| entry.show(current, self.settings)).collect())
     }
 
+    pub(in crate::session) async fn exists(&self) -> Result<bool> {
+        Ok(self.read().await?.1.is_some())
+    }
+
     /// When all of the user's sessions were last ended.
     pub(in crate::session) async fn last_cut(&self) -> Result<Option<Timestamp>> {
         Ok(self.read().await?.0.cut)

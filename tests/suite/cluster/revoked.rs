@@ -8,7 +8,7 @@ use sealstore::keyring::KeyRing;
 use sealstore::seal::Purpose;
 use sealstore::state::{Consents, ReplayCache, Revocations, Sessions, Tickets};
 use sealstore::web::{ClientLayer, StoreConfig};
-use sealstore::{Clock, Error, OpenError, Sealer, StorageExt};
+use sealstore::{Clock, Error, OpenError, Sealer, StorageExt, StorageService};
 use tokio::time::sleep;
 
 use super::{NEW_ROOT, ROOT, shared, store};
@@ -145,4 +145,17 @@ fn after_its_runtime_has_gone_a_layer_reads_the_ring_before_it_serves() {
         assert!(!ann.is_signed_in(&layer).await.unwrap());
         assert_err!(node.health().await, Error::Unavailable(why) if why.contains("runtime"));
     });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_shut_out_does_not_write_its_old_ring_back() {
+    let store = store();
+    let behind = shared(store.clone(), &[ROOT]).sealer().await.unwrap();
+    let blob = seal(&behind).unwrap();
+    shared(store.clone(), &[NEW_ROOT, ROOT]).rewrap().await.unwrap();
+    sleep(SECOND * 12).await;
+    store.delete_context("sealstore.cluster").await.unwrap();
+    sleep(SECOND * 3).await;
+    assert!(store.read("sealstore.cluster", "ring").await.unwrap().is_none());
+    assert_eq!(open(&behind, &blob), Err(OpenError::StaleRing));
 }

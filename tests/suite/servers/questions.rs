@@ -14,11 +14,13 @@ use super::launch::Server;
 use crate::cluster::{NEW_ROOT, ROOT, shared};
 use crate::support::jar::Jar;
 use crate::support::process::{RingFile, built, program};
-use crate::support::{HOUR, eventually};
+use crate::support::{HOUR, SECOND, eventually};
 
 /// Runs `check` on a new store for each way of keeping sessions that lists devices.
 async fn in_each_keeping(check: impl AsyncFn(&Server, Sessions, Sealer)) {
-    for keeping in ["cookies", "server", "server and list", "sealed server"] {
+    for keeping in
+        ["cookies", "server", "server and list", "sealed server", "sealed server and list"]
+    {
         let server = Server::sqlite();
         let mut store: Arc<dyn ServerStorage> = server.connect().await;
         let sealer = shared(store.clone(), &[ROOT]).sealer().await.unwrap();
@@ -62,6 +64,10 @@ async fn a_users_sessions_are_listed_counted_ended_and_erased() {
 
         let (_, said) = run("sign-out --user anne");
         assert!(said.contains("Found no session") && !said.contains("Signed"), "{said}");
+        assert!(run("sign-out --user anne --erase").0);
+        tokio::time::sleep(SECOND).await;
+        assert!(Jar::signed_in(&layer, "anne").await.is_signed_in(&layer).await.unwrap());
+        sessions.erase_user("anne").await.unwrap();
         let laptop = listed[1]["id"].as_str().unwrap();
         assert!(!run(&format!("sign-out --user bob --session {laptop}")).0);
         assert!(run(&format!("sign-out --user ann --session {laptop}")).0);
@@ -93,6 +99,12 @@ async fn inspect_says_whether_a_session_is_valid_and_why_not() {
         };
         let [ann, bob] = [Jar::signed_in(&layer, "ann").await, Jar::signed_in(&layer, "bob").await];
         expect(&ann, &["is valid"]);
+        let mut pending = Jar::default();
+        let request = pending.open(&layer);
+        request.session(None).await.unwrap().begin_sign_in(SignIn::new("eve")).await.unwrap();
+        pending.save(&request);
+        let line = format!("inspect {}", pending.header().replace(' ', ""));
+        assert!(keys(server, ROOT, &line).1.contains("No session was judged"));
         ann.open(&layer).session(None).await.unwrap().sign_out().await.unwrap();
         expect(&ann, &["it was revoked", "record on the server is gone"]);
         sessions.revoke_user("bob").await.unwrap();
@@ -120,6 +132,7 @@ async fn check_names_a_node_that_a_revocation_in_a_file_has_missed() {
     let join = |id, sealer| Node::builder(store.clone(), id).sealer(sealer).join();
     let _nodes = [join("current", current).await, join("behind", behind.clone()).await];
     let leaked = behind.ring().keys(behind.now())[0].id.to_string();
+    let older = std::fs::read(&file.path).unwrap();
     file.run(&["revoke", &leaked]);
     assert!(file.run(&["check"]).contains("No node was checked"));
 
@@ -127,7 +140,19 @@ async fn check_names_a_node_that_a_revocation_in_a_file_has_missed() {
     let (ok, said) = check();
     assert!(!ok && !said.contains("\"current\""), "{said}");
     assert!(said.contains(&format!("\"behind\" still accepts revoked key {leaked}")), "{said}");
-    behind.set_ring(std::fs::read_to_string(&file.path).unwrap().parse().unwrap());
+
+    // A rollback takes the file back too, and only the node that has gone on running remembers.
+    let newer = std::fs::read_to_string(&file.path).unwrap();
+    std::fs::write(&file.path, older).unwrap();
+    let (ok, said) = check();
+    assert!(
+        !ok && said.contains("\"behind\" still accepts") && said.contains("an older one"),
+        "{said}"
+    );
+    std::fs::write(&file.path, &newer).unwrap();
+    let mistyped = keys(&server, "", &format!("check --quiet --app typo --keys {}", file.path));
+    assert!(mistyped.1.contains("shows no node"), "{mistyped:?}");
+    behind.set_ring(newer.parse().unwrap());
     assert!(check().0);
     assert!(!keys(&server, "", &format!("rotate --keys {}", file.path)).0);
 }
@@ -148,6 +173,14 @@ async fn rewrap_names_the_nodes_that_it_would_cut_off() {
         assert!(ok && said.contains("\"behind\"") && !said.contains("\"restarted\""), "{said}");
     }
     assert!(nodes[0].health().await.is_err() && nodes[1].health().await.is_ok());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a server"]
+async fn check_passes_on_a_store_that_can_have_no_registry() {
+    let file = RingFile::new();
+    let line = format!("check --keys {}", file.path);
+    assert!(keys(&Server::memcached_evicting_pair(), "", &line).0);
 }
 
 #[test]
