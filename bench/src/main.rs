@@ -1,6 +1,6 @@
 //! sealstore beside its peers, on the same work, in one run. `scripts/bench` runs it.
 //!
-//! Arguments pick groups: `seal`, `ring`, `web`, `memory`, `sql`, `caches`, `sessions`,
+//! Arguments pick groups: `seal`, `random`, `ring`, `web`, `memory`, `sql`, `caches`, `sessions`,
 //! `requests`, `revocations` and `marks`.
 
 mod harness;
@@ -28,8 +28,9 @@ mod support {
 fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let groups: [(&str, fn()); 10] = [
+    let groups: [(&str, fn()); 11] = [
         ("seal", seal::seal_and_open),
+        ("random", seal::randomness),
         ("ring", seal::large_ring),
         ("web", web::run),
         ("memory", memory::throughput),

@@ -6,6 +6,9 @@ use std::time::Duration;
 use biscotti::config::{CryptoAlgorithm, CryptoRule};
 use biscotti::{Processor, ProcessorConfig, ResponseCookie};
 use cookie::{Cookie, CookieJar};
+use rand::Rng;
+use rand::rand_core::UnwrapErr;
+use rand::rngs::SysRng;
 use sealstore::seal::Purpose;
 use sealstore::{Sealer, keyring::KeyRing};
 
@@ -102,4 +105,18 @@ pub fn large_ring() {
     );
     report("open 1 KiB, 400 keys: the active one", active, "a ring of one", single, Some(0.91));
     report("open 1 KiB, 400 keys: each in turn", each, "a ring of one", single, Some(0.91));
+}
+
+/// What it costs to take an id from the system, as the library does with each id and nonce.
+pub fn randomness() {
+    fn ids(mut rng: impl Rng, count: u32) {
+        for _ in 0..count {
+            rng.fill_bytes(black_box(&mut [0; 16]));
+        }
+    }
+    let [system, own] = measure(
+        SHORT,
+        [&mut |count| ids(UnwrapErr(SysRng), count), &mut |count| ids(rand::rng(), count)],
+    );
+    report("16 random bytes from the system", system, "rand::rng", own, None);
 }
