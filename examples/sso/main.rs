@@ -100,7 +100,7 @@ async fn serve(flags: Flags) -> common::Outcome {
     };
     let mut sessions = match &revocations {
         Some(list) => Sessions::new().revocations(list.clone()).list_devices(store.clone()),
-        None => Sessions::new().on_server(store.clone()).cache(16 << 20, MINUTE),
+        None => Sessions::new().on_server(store.clone()).cache(1 << 20, MINUTE),
     };
     sessions = sessions.remember_for(MINUTE * 60 * 24 * 30);
     if let Some(limit) = flags.max_sessions {
